@@ -1,0 +1,1 @@
+"""Loops around the state machine. Only they know the objective."""

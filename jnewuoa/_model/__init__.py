@@ -1,0 +1,1 @@
+"""Points and matrices: the interpolation set, H, Q and their updates."""

@@ -1,0 +1,100 @@
+"""H, the inverse of the interpolation matrix W, and its update: section 4 of Powell (2006)."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jnewuoa._model.points import Points
+from jnewuoa._xla.arrays import divide, dot, indices, matvec, outer, row_squares, take, vecmat
+
+
+class Inverse(NamedTuple):
+    """H of (3.12) without the row and column of the constant term."""
+
+    factor: Array
+    """Z, with Ω = Z Zᵀ, (m, m - n - 1). Columns beyond the rank are zero."""
+    gradients: Array
+    """Ξᵀ: row j is the gradient of the j-th Lagrange function at x_0, (m, n)."""
+    corner: Array
+    """Υ, (n, n)."""
+
+
+class Candidate(NamedTuple):
+    """What (4.11) needs to know of a new point, whichever point it replaces."""
+
+    lagrange: Array
+    """The first m components of H w: the Lagrange functions at the new point."""
+    tail: Array
+    """The last n components of H w."""
+    beta: Array
+    """β of (4.12)."""
+
+
+class Column(NamedTuple):
+    """H e_t: the coefficients (6.2) of a Lagrange function."""
+
+    weights: Array
+    """λ, (m,)."""
+    gradient: Array
+    """The gradient at x_0, (n,)."""
+
+
+def appraise(inverse: Inverse, points: Points, step: Array) -> Candidate:
+    """H w and β for the point x_opt + step, by (4.25) and (4.26)."""
+    best = points.best_offset
+    along = matvec(points.offsets, step)
+    change = along * (matvec(points.offsets, best) + 0.5 * along)  # w - v, by (6.24)
+    reduced = vecmat(change, inverse.factor)
+    mixed = vecmat(change, inverse.gradients)
+    tail = mixed + matvec(inverse.corner, step)
+    lagrange = matvec(inverse.factor, reduced) + matvec(inverse.gradients, step)
+    cross, length = dot(best, step), dot(step, step)
+    # The square bracket of (6.29), expanded so that nothing of size ‖x_opt - x_0‖⁴ cancels.
+    quartic = cross * cross + length * (dot(best, best) + 2.0 * cross + 0.5 * length)
+    beta = quartic - dot(reduced, reduced) - dot(mixed + tail, step)
+    is_best = indices(lagrange.size) == points.best
+    return Candidate(jnp.where(is_best, lagrange + 1.0, lagrange), tail, beta)
+
+
+def denominators(inverse: Inverse, candidate: Candidate) -> Array:
+    """σ of (7.2) for every point that the candidate could replace."""
+    return row_squares(inverse.factor) * candidate.beta + candidate.lagrange**2
+
+
+def lagrange_column(inverse: Inverse, slot: Array) -> Column:
+    """The coefficients of one Lagrange function."""
+    weights = matvec(inverse.factor, take(inverse.factor, slot))
+    return Column(weights, take(inverse.gradients, slot))
+
+
+def exchange(
+    inverse: Inverse, candidate: Candidate, slot: Array, new_column: Array | None = None
+) -> tuple[Inverse, Column]:
+    """H after the candidate takes `slot`, by (4.11) and (4.18), and its new column `slot`.
+
+    With z the slot's row of Z and u = z / ‖z‖, the rotations (4.17) would gather Z u into one
+    column and change that alone. So the update is of rank one, and needs no rotations.
+
+    An empty slot is filled by naming an unused column of Z in `new_column` (negative otherwise).
+    W then gains a row and a column, and its inverse follows from the same formulae with α = 1.
+    """
+    direction = take(inverse.factor, slot)
+    if new_column is not None:
+        direction = jnp.where(indices(direction.size) == new_column, 1.0, direction)
+    alpha, beta, tau = dot(direction, direction), candidate.beta, take(candidate.lagrange, slot)
+    over_sigma = 1.0 / (alpha * beta + tau * tau)
+
+    residual = jnp.where(indices(candidate.lagrange.size) == slot, 1.0, 0.0) - candidate.lagrange
+    weights, gradient = matvec(inverse.factor, direction), take(inverse.gradients, slot)
+    by_residual = (tau * gradient - alpha * candidate.tail) * over_sigma
+    by_column = (-tau * candidate.tail - beta * gradient) * over_sigma
+    root = jnp.sqrt(over_sigma)
+    moved = ((tau * root - 1.0) * divide(1.0, alpha)) * weights + root * residual
+
+    updated = Inverse(
+        factor=inverse.factor + outer(moved, direction),
+        gradients=inverse.gradients + outer(residual, by_residual) + outer(weights, by_column),
+        corner=inverse.corner - outer(candidate.tail, by_residual) + outer(gradient, by_column),
+    )
+    return updated, Column((alpha * residual + tau * weights) * over_sigma, by_residual)

@@ -1,0 +1,92 @@
+"""Rare, costly work between steps: origin shifts, rebuilds, changes of metric and restarts."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from jnewuoa._model import metric as metrics
+from jnewuoa._model import quadratic
+from jnewuoa._model.quadratic import Quadratic
+from jnewuoa._model.rebuild import rebuild_inverse
+from jnewuoa._model.shift import shift_origin
+from jnewuoa._solver import first_points
+from jnewuoa._solver.frame import free_variables
+from jnewuoa._solver.state import Chore, Phase, State, update
+from jnewuoa._solver.status import Status
+from jnewuoa._solver.stopping import halt
+from jnewuoa._xla.arrays import column, dot, matmul, matvec, row, take, vecmat
+from jnewuoa._xla.control import when
+
+# A run that needs this many restarts with one ρ is beyond repair.
+MAX_RESTARTS = 8
+
+
+def do_chores(state: State) -> State:
+    """Do the pending chore, and any that it leads to."""
+    state = when(state.upkeep.chore == Chore.CHECK_FIRST_POINTS, first_points.check, state)
+    if not state.config.adaptive:
+        state = when(state.upkeep.chore == Chore.SHIFT, _shift, state)
+    state = when(state.upkeep.chore == Chore.REBUILD, rebuild, state)
+    return when(state.upkeep.chore == Chore.RESTART, _restart, state)
+
+
+def _shift(state: State) -> State:
+    points, inverse, model = shift_origin(state.points, state.inverse, state.model)
+    return update(state, points=points, inverse=inverse, model=model, upkeep={"chore": Chore.NONE})
+
+
+def rebuild(state: State) -> State:
+    """Compute H afresh, with the origin at x_opt, and fit Q to the values by the least change."""
+    points, gradient = state.points, state.model.gradient
+    hessian = quadratic.hessian(state.model, points.offsets)
+    sound = jnp.isfinite(dot(gradient, matvec(hessian, gradient)))
+    gradient, hessian = jnp.where(sound, gradient, 0.0), jnp.where(sound, hessian, 0.0)
+    offsets = jnp.where(column(points.active), points.offsets - row(points.best_offset), 0.0)
+    free = free_variables(state)
+
+    if (metric := state.frame.metric) is not None:
+        change = metrics.rounding_change(metric, hessian, free)
+        offsets = matmul(offsets, change.inverse.T)
+        gradient = vecmat(gradient, change.basis)
+        hessian = matmul(change.basis.T, matmul(hessian, change.basis))
+        state = update(
+            state,
+            frame={"metric": metrics.compose(metric, change)},
+            trial={"step": matvec(change.inverse, state.trial.step)},
+        )
+
+    inverse, active, dimension = rebuild_inverse(points._replace(offsets=offsets))
+    complete = dimension == jnp.sum(free, dtype=np.int32)
+    if not state.config.adaptive:
+        complete &= jnp.all(active == points.active)
+    points = points._replace(offsets=offsets, active=active)
+    terms = offsets * (row(gradient) + 0.5 * matmul(offsets, hessian))
+    residuals = points.excess / state.frame.value_unit - matvec(terms, jnp.ones_like(gradient))
+    fit = quadratic.least_norm_fit(inverse, jnp.where(active, residuals, 0.0))
+    model = quadratic.add(Quadratic(gradient, hessian, jnp.zeros_like(residuals)), points, fit)
+    complete &= jnp.isfinite(dot(model.gradient, model.gradient))
+    # The point that a geometry step was to replace may have been dropped already.
+    moot = (state.phase == Phase.PLAN_GEOMETRY) & ~take(active, state.trial.slot)
+    return update(
+        state,
+        phase=jnp.where(moot, Phase.PLAN_TRUST, state.phase),
+        points=points,
+        inverse=inverse,
+        model=model,
+        upkeep={
+            "chore": jnp.where(complete, Chore.NONE, Chore.RESTART),
+            "age": np.int32(0),
+            "round": np.int32(-1),
+        },
+    )
+
+
+def _restart(state: State) -> State:
+    """The points no longer determine a model: take new first points around x_opt."""
+    value, restarts = state.points.best_value, state.upkeep.restarts + 1
+    state = update(
+        state,
+        radii={"errors": jnp.full_like(state.radii.errors, jnp.inf)},
+        upkeep={"restarts": restarts},
+    )
+    state = first_points.store(first_points.lay_out(first_points.straighten(state)), value)
+    return halt(state, restarts > MAX_RESTARTS, Status.ROUNDING)

@@ -1,0 +1,63 @@
+"""The choices that fix a run's shapes and its compiled program."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jnewuoa._solver.layout import Layout
+
+METHODS = ("adaptive", "newuoa", "trb")
+DEFAULT_METHOD = "adaptive"
+# The adaptive point set grows to this many points per variable, plus one.
+GROWTH_PER_VARIABLE = 4
+
+
+def full_quadratic(n: Any) -> Any:
+    """The number of points that determine a quadratic in n variables."""
+    return (n + 1) * (n + 2) // 2
+
+
+def default_geometry(method: str, bounded: bool) -> str:
+    """The geometry step that took the fewest evaluations in `benchmarks/geometry.py`."""
+    if method == "adaptive":
+        return "ip++"
+    return "ip++" if bounded else "full"
+
+
+@dataclass(frozen=True)
+class Config:
+    """The static part of a state."""
+
+    layout: Layout
+    dtype: np.dtype
+    method: str
+    geometry: str
+    npt: int
+    """The number of first points."""
+    slots: int
+    """m: the most points that the set can hold."""
+    noisy: bool
+    has_aux: bool
+    history: int
+    """How many evaluations are recorded."""
+
+    @property
+    def n(self) -> int:
+        return self.layout.size
+
+    @property
+    def adaptive(self) -> bool:
+        """Whether the point set grows and the metric changes."""
+        return self.method == "adaptive"
+
+    @property
+    def state_bytes(self) -> int:
+        m, n = self.slots, self.n
+        return self.dtype.itemsize * (m * (m + n) + 4 * n * n + self.history * (n + 1))
+
+
+def default_slots(method: str, n: int, npt: int) -> int:
+    if method != "adaptive":
+        return npt
+    return max(npt, min(full_quadratic(n), GROWTH_PER_VARIABLE * n + 1))

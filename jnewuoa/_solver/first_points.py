@@ -1,0 +1,150 @@
+"""The start of a run, and of a restart: first points, and what to do when they fail."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jnewuoa._model import first_points as pattern
+from jnewuoa._model.metric import axis_aligned
+from jnewuoa._model.points import Points
+from jnewuoa._solver.frame import box_of, free_variables, locate
+from jnewuoa._solver.state import Chore, Phase, State, code, update
+from jnewuoa._solver.status import Status
+from jnewuoa._xla.arrays import argmax, column, diagonal, indices, put, row, row_max, take
+from jnewuoa._xla.control import select
+
+# A failed first point is tried again this often, each time this much nearer the best one.
+RETRIES = 4
+RETRY_SHRINK = 0.3
+# If every first point fails, this many wider batches look for a finite value.
+SEARCHES = 2
+SEARCH_GROWTH = 4.0
+# A value this many times further above the best than any other is a penalty, not information.
+OUTLIER = 1e20
+
+
+def lay_out(state: State) -> State:
+    """Empty the set, and queue the first points around x_opt at the distance Δ."""
+    config, rho = state.config, state.radii.radius
+    below = above = jnp.full(config.n, jnp.inf, rho.dtype)
+    if (box := box_of(state)) is not None:
+        below, above = -box.lower, box.upper
+        if box.metric is not None:
+            below, above = (side * diagonal(box.metric.inverse) for side in (below, above))
+    offsets = pattern.axis_points(below, above, rho, config.npt, config.slots)
+    offsets = jnp.where(row(free_variables(state)), offsets, 0.0)
+    active = (row_max(jnp.abs(offsets)) > 0) | (indices(config.slots) == 0)
+    points = Points(offsets, jnp.full(config.slots, jnp.inf, rho.dtype), active, jnp.int32(0))
+    state = update(state, points=points, upkeep={"pending": active, "round": jnp.int32(0)})
+    return queue(state)
+
+
+def queue(state: State) -> State:
+    """Ask for the next first point, or have them checked if none is left."""
+    pending = state.upkeep.pending
+    slot = argmax(pending)
+    return update(
+        state,
+        phase=Phase.FIRST_POINT,
+        trial={"slot": slot, "step": take(state.points.offsets, slot)},
+        upkeep={"chore": jnp.where(take(pending, slot), Chore.NONE, Chore.CHECK_FIRST_POINTS)},
+    )
+
+
+def store(state: State, value: Array) -> State:
+    """Take in the value of a first point. A failure is held as inf."""
+    slot = state.trial.slot
+    values = put(state.points.values, slot, value)
+    pending = put(state.upkeep.pending, slot, jnp.array(False))
+    return queue(update(state, points={"values": values}, upkeep={"pending": pending}))
+
+
+def straighten(state: State) -> State:
+    """Drop what a restart cannot keep: the model, and in a box any rotation of the axes."""
+    if state.frame.metric is not None and state.options.lower is not None:
+        state = update(state, frame={"metric": axis_aligned(state.frame.metric)})
+    return update(state, model=type(state.model)(*map(jnp.zeros_like, state.model)))
+
+
+def check(state: State) -> State:
+    """With a batch of first points evaluated, queue another batch or ask for the first model."""
+    config, round_ = state.config, state.upkeep.round
+    if config.npt <= 2 * config.n + 1:
+        return _mend(state, round_)
+    offsets, pairs = pattern.pair_points(state.points, config.npt, free_variables(state))
+    paired = update(
+        state,
+        points={"offsets": offsets, "active": state.points.active | pairs},
+        upkeep={"pending": pairs, "round": round_ + 1},
+    )
+    return select(round_ == 0, queue(paired), _mend(state, round_ - 1))
+
+
+def _mend(state: State, attempts: Array) -> State:
+    """Centre the set on its best point, and move the points that failed."""
+    points = state.points
+    best = argmax(-points.values)
+    least = take(points.values, best)
+    found = least < jnp.inf
+    gaps = 0.5 * points.values - 0.5 * least
+    typical = jnp.abs(least) + jnp.where(gaps > 0, gaps, jnp.inf).min()
+    usable = (points.values < jnp.inf) & ~(gaps > OUTLIER * typical)
+    failed = points.active & ~usable
+
+    shift = take(points.offsets, best)
+    state = update(state, frame={"centre": locate(state, shift)})
+    offsets = points.offsets - row(shift)
+    moved = jnp.where(found, _nearer(state, offsets, attempts), _wider(state, attempts))
+    moved = jnp.where(column(failed), moved, offsets)
+    movable = free_variables(state).any()
+    retry = failed.any() & movable & (attempts < jnp.where(found, SEARCHES + RETRIES, SEARCHES))
+
+    spread = jnp.where(usable, gaps, 0.0).max()
+    limit = float(jnp.finfo(spread.dtype).max) ** 0.95
+    unit = jnp.clip(jnp.where(spread > 0, spread, jnp.abs(least) + (least == 0)), 1 / limit, limit)
+    stand_in = jnp.where(retry, jnp.inf, least + 2.0 * unit)
+    state = update(
+        state,
+        points={
+            "offsets": jnp.where(retry, moved, offsets),
+            "values": jnp.where(usable, points.values, stand_in),
+            "best": best,
+        },
+        frame={"value_unit": unit},
+        radii={"stage_value": least},
+        upkeep={"pending": failed & retry, "round": state.upkeep.round + 1},
+    )
+    ended = ~found | ~movable
+    onward = update(
+        state,
+        phase=jnp.where(ended, Phase.FINISHED, Phase.PLAN_TRUST),
+        status=jnp.where(ended, code(Status.CONVERGED), state.status),
+        upkeep={"chore": jnp.where(ended, Chore.NONE, Chore.REBUILD)},
+    )
+    return select(retry, queue(state), onward)
+
+
+def _feasible(state: State, offsets: Array) -> Array:
+    """Offsets cut at the bounds. During first points any metric in a box is diagonal."""
+    box = box_of(state)
+    if box is None:
+        return offsets
+    stretch = 1.0 if box.metric is None else diagonal(box.metric.inverse)
+    return jnp.clip(offsets, row(box.lower * stretch), row(box.upper * stretch))
+
+
+def _nearer(state: State, offsets: Array, attempts: Array) -> Array:
+    """Nearer to x_opt, and at every other attempt on its far side, if the box allows."""
+    nearer = RETRY_SHRINK * offsets
+    allowed = row_max(jnp.abs(_feasible(state, -nearer) + nearer)) == 0
+    return jnp.where(column(allowed & (attempts % 2 == 0)), -nearer, nearer)
+
+
+def _wider(state: State, attempts: Array) -> Array:
+    """Points off the axes. The first two move every variable up, and every variable down."""
+    slots, n = state.points.offsets.shape
+    directions = np.random.default_rng(0).uniform(-1.0, 1.0, (min(slots, 64), n))
+    directions[:2] = np.array([[1.0], [-1.0]])
+    directions = jnp.resize(jnp.asarray(directions, state.config.dtype), (slots, n))
+    reach = state.radii.rho * jnp.where(attempts == 0, 0.5 * SEARCH_GROWTH, 0.5 * SEARCH_GROWTH**2)
+    return jnp.where(row(free_variables(state)), _feasible(state, reach * directions), 0.0)

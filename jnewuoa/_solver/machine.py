@@ -1,0 +1,138 @@
+"""The state machine, on flat arrays. One `advance` consumes one evaluation."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jnewuoa._model.inverse import Inverse
+from jnewuoa._model.points import Points
+from jnewuoa._model.quadratic import Quadratic
+from jnewuoa._solver import first_points, plan, stopping
+from jnewuoa._solver.chores import do_chores
+from jnewuoa._solver.config import Config
+from jnewuoa._solver.frame import first_frame, locate, widest_radius
+from jnewuoa._solver.learn import learn
+from jnewuoa._solver.options import Options, are_valid
+from jnewuoa._solver.state import (
+    Chore,
+    History,
+    Phase,
+    Radii,
+    Record,
+    State,
+    Trial,
+    Upkeep,
+    code,
+    update,
+)
+from jnewuoa._solver.status import Status
+from jnewuoa._xla.arrays import put, take
+from jnewuoa._xla.control import when
+
+# Each pass that asks for no value cuts a radius by a tenth, so far fewer than this can occur.
+MAX_PASSES = 1000
+
+
+def begin(config: Config, x0: Array, options: Options) -> State:
+    """The state that asks for F(x0)."""
+    n, m, dtype = config.n, config.slots, config.dtype
+
+    def full(value: float, *shape: int) -> Array:
+        return jnp.full(shape, value, dtype)
+
+    zero, no = jnp.int32(0), jnp.array(False)
+    frame = first_frame(config, x0, options)
+    history = History(full(np.nan, config.history, n), full(np.nan, config.history))
+    state = State(
+        config=config,
+        options=options,
+        status=zero,
+        phase=zero,
+        record=Record(
+            frame.start, full(np.inf), zero, zero, zero, history if config.history else None
+        ),
+        trial=Trial(frame.start, full(0, n), zero, zero),
+        frame=frame,
+        radii=Radii(full(1), full(1), full(0), no, no, full(np.inf, 3), full(np.inf), no),
+        upkeep=Upkeep(zero, jnp.zeros(m, bool), zero, zero, zero, zero),
+        points=Points(full(0, m, n), full(np.inf, m), jnp.zeros(m, bool), zero),
+        inverse=Inverse(full(0, m, m - n - 1), full(0, m, n), full(0, n, n)),
+        model=Quadratic(full(0, n), full(0, n, n), full(0, m)),
+    )
+    return stopping.halt(first_points.lay_out(state), ~are_valid(x0, options), Status.INVALID)
+
+
+def advance(state: State, value: Array) -> State:
+    """Take in the value at the trial point of a running state, and choose the next point."""
+    return settle(absorb(state, value))
+
+
+def absorb(state: State, value: Array) -> State:
+    """Take in the value at the trial point."""
+    state = update(state, record=note(state.record, state.trial.x, value))
+    value, phase = jnp.where(jnp.isfinite(value), value, jnp.inf), state.phase
+    state = when(phase == Phase.FIRST_POINT, lambda s: first_points.store(s, value), state)
+    stepped = (phase == Phase.TRUST_POINT) | (phase == Phase.GEOMETRY_POINT)
+    state = when(stepped, lambda s: learn(s, value), state)
+    return update(state, phase=jnp.where(phase == Phase.LAST_POINT, Phase.REDUCE, state.phase))
+
+
+def note(record: Record, x: Array, value: Array) -> Record:
+    """Count an evaluation, and keep it if it is the best."""
+    finite = jnp.isfinite(value)
+    better = finite & (value < record.fun)
+    history = record.history
+    if history is not None:
+        index = jnp.minimum(record.nfev, history.fun.size - 1)
+        history = History(
+            *(
+                put(part, index, jnp.where(index == record.nfev, new, take(part, index)))
+                for part, new in zip(history, (x, value), strict=True)
+            )
+        )
+    return record._replace(
+        x=jnp.where(better, x, record.x),
+        fun=jnp.where(better, value, record.fun),
+        nfev=record.nfev + 1,
+        nfailed=jnp.where(finite, record.nfailed, record.nfailed + 1),
+        history=history,
+    )
+
+
+def is_settled(state: State) -> Array:
+    """Whether the run waits for a value or has finished."""
+    return (state.phase <= Phase.FINISHED) & (state.upkeep.chore == Chore.NONE)
+
+
+def settle(state: State, chores: Array | None = None) -> State:
+    """Go round the flow chart until a value of F is needed or the run ends.
+
+    If `chores` is false, a run that needs one is left unsettled: lanes side by side save up their
+    chores and do them together.
+    """
+
+    def due(state: State, phase: np.int32) -> Array:
+        return (state.phase == phase) & (state.upkeep.chore == Chore.NONE)
+
+    def busy(carry: tuple[Array, State]) -> Array:
+        passes, state = carry
+        able = True if chores is None else chores | (state.upkeep.chore == Chore.NONE)
+        return ~is_settled(state) & able & (passes < MAX_PASSES)
+
+    def one_pass(carry: tuple[Array, State]) -> tuple[Array, State]:
+        passes, state = carry
+        state = when(due(state, Phase.PLAN_TRUST), plan.plan_trust_step, state)
+        state = when(due(state, Phase.REVIEW), plan.review, state)
+        state = when(due(state, Phase.REDUCE), plan.reduce_rho, state)
+        pending = state.upkeep.chore != Chore.NONE
+        state = when(pending if chores is None else pending & chores, do_chores, state)
+        return passes + 1, when(due(state, Phase.PLAN_GEOMETRY), plan.plan_geometry_step, state)
+
+    passes, state = lax.while_loop(busy, one_pass, (np.int32(0), state))
+    x = locate(state, state.trial.step)
+    lost = ~jnp.isfinite(x).all() | ~(state.radii.radius < widest_radius(state))
+    lost = (lost & is_settled(state)) | (passes == MAX_PASSES)
+    running = state.status == code(Status.RUNNING)
+    state = stopping.halt(update(state, trial={"x": x}), running & lost, Status.ROUNDING)
+    checked = stopping.check_record(state)
+    return update(state, status=jnp.where(is_settled(state) | lost, checked.status, state.status))

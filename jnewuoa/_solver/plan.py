@@ -1,0 +1,126 @@
+"""Choosing the next step: Boxes 2, 3 and 7 to 15 of Powell (2006)."""
+
+from functools import partial
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jnewuoa._model.points import squared_distances
+from jnewuoa._model.quadratic import hessian_times
+from jnewuoa._solver import radii as rules
+from jnewuoa._solver import stopping
+from jnewuoa._solver.frame import box_of, last_rho
+from jnewuoa._solver.learn import step_length
+from jnewuoa._solver.state import Chore, Phase, State, code, update
+from jnewuoa._solver.status import Status
+from jnewuoa._steps.conjugate import minimize_in_ball
+from jnewuoa._steps.cube import minimize_in_cube
+from jnewuoa._steps.geometry import geometry_step
+from jnewuoa._xla.arrays import argmax, dot, norm, take
+
+# Box 8: a point is far beyond this many radii.
+FAR = 2.0
+# (7.10): shift the origin when x_opt is this many steps from it, squared. Errors in β grow as its
+# cube, so single precision needs a tighter limit.
+SHIFT_DISTANCE = {np.dtype(np.float64): 1e3, np.dtype(np.float32): 10.0}
+
+
+def _shift_if_far(state: State, length: Array, condition: Array) -> Array:
+    """The chore that must come before a step of this length."""
+    best = state.points.best_offset
+    far = dot(best, best) >= SHIFT_DISTANCE[state.config.dtype] * length * length
+    # The adaptive method rebuilds H often anyway, and a rebuild moves the origin too.
+    chore = Chore.REBUILD if state.config.adaptive else Chore.SHIFT
+    return jnp.where(condition & far, chore, Chore.NONE)
+
+
+def plan_trust_step(state: State) -> State:
+    """Boxes 2, 3, 14 and 15."""
+    model, radii, box = state.model, state.radii, box_of(state)
+    solve = minimize_in_cube if state.config.method == "trb" else minimize_in_ball
+    curve = partial(hessian_times, model, state.points.offsets)
+    step, gain, curvature = solve(model.gradient, curve, radii.radius, box)
+    length = step_length(state, step)
+    sound = (gain > 0) & (length < jnp.inf)
+    step, length = jnp.where(sound, step, 0.0), jnp.where(sound, length, 0.0)
+    long = length >= 0.5 * radii.rho
+
+    tolerance = 0.125 * radii.rho * radii.rho * curvature  # (7.7)
+    if box is not None:
+        # Nor may an error of that size hide a gain from leaving a bound.
+        pinned = box.pinned(step, model.gradient)
+        slopes = jnp.where(pinned, jnp.abs(box.slopes(model.gradient)), jnp.inf)
+        tolerance = jnp.minimum(tolerance, radii.rho * slopes.min())
+    worst = radii.errors.max()
+    accurate = (worst <= tolerance) & (worst < jnp.inf)
+    shrunk = rules.radius_after_short_step(radii.radius, radii.rho)
+    return update(
+        state,
+        phase=jnp.where(long, Phase.TRUST_POINT, jnp.where(accurate, Phase.REDUCE, Phase.REVIEW)),
+        trial={"step": step},
+        radii={
+            "radius": jnp.where(long | accurate, radii.radius, shrunk),
+            "step_norm": length,
+            "improved": np.False_,
+            "short": ~long & sound,
+        },
+        upkeep={"chore": _shift_if_far(state, length, long)},
+    )
+
+
+def review(state: State) -> State:
+    """Boxes 7, 8 and 10: after a poor or short step, move a far point, try again or reduce ρ."""
+    radii = state.radii
+    distances = squared_distances(state.points, state.points.best_offset)
+    slot = argmax(distances)
+    distance = jnp.sqrt(take(distances, slot))
+    far = distance >= FAR * radii.radius
+    again = radii.improved | (jnp.maximum(radii.radius, radii.step_norm) > radii.rho)
+    length = rules.geometry_radius(distance, radii.radius, radii.rho)
+    return update(
+        state,
+        phase=jnp.where(far, Phase.PLAN_GEOMETRY, jnp.where(again, Phase.PLAN_TRUST, Phase.REDUCE)),
+        trial={"slot": slot},
+        upkeep={"chore": _shift_if_far(state, length, far)},
+    )
+
+
+def plan_geometry_step(state: State) -> State:
+    """Box 9."""
+    points, radii, slot = state.points, state.radii, state.trial.slot
+    toward = take(points.offsets, slot) - points.best_offset
+    distance = norm(toward)
+    radius = rules.geometry_radius(distance, radii.radius, radii.rho)
+    step = geometry_step(state.config.geometry, state.inverse, points, slot, radius, box_of(state))
+    length = dot(step, step)
+    sound = (length > 0) & (length <= 4.0 * radius * radius)
+    step = jnp.where(sound, step, toward * jnp.minimum(radius / distance, 0.5))
+    return update(state, phase=Phase.GEOMETRY_POINT, trial={"step": step})
+
+
+def reduce_rho(state: State) -> State:
+    """Boxes 11 to 13: the work with this ρ is complete."""
+    radii, last = state.radii, last_rho(state)
+    status = stopping.after_stage(state, radii.rho <= last * REACHED)
+    ended = status != code(Status.RUNNING)
+    final_step = ended & radii.short
+    rho = jnp.where(ended, radii.rho, rules.next_rho(radii.rho, last))
+    onward = jnp.where(ended, Phase.FINISHED, Phase.PLAN_TRUST)
+    return update(
+        state,
+        phase=jnp.where(final_step, Phase.LAST_POINT, onward),
+        status=jnp.where(final_step, state.status, status),
+        radii={
+            "rho": rho,
+            "radius": jnp.maximum(0.5 * radii.rho, rho),
+            "errors": jnp.where(ended, radii.errors, jnp.inf),
+            "stage_value": jnp.where(ended, radii.stage_value, state.points.best_value),
+            "blocked": radii.blocked & ended,
+            "short": np.False_,
+        },
+        upkeep={"restarts": np.int32(0)},
+    )
+
+
+REACHED = 1.5

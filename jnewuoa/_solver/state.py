@@ -1,0 +1,172 @@
+"""The state of one run."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jnewuoa._model.inverse import Inverse
+from jnewuoa._model.metric import Metric
+from jnewuoa._model.points import Points
+from jnewuoa._model.quadratic import Quadratic
+from jnewuoa._solver.config import Config
+from jnewuoa._solver.options import Options
+from jnewuoa._solver.status import Status
+
+
+class Phase:
+    """Where a run is in Figure 1 of Powell (2006). The first four wait for a value of F."""
+
+    FIRST_POINT = np.int32(0)  # Box 1
+    TRUST_POINT = np.int32(1)  # Box 4
+    GEOMETRY_POINT = np.int32(2)  # Box 9
+    LAST_POINT = np.int32(3)  # Box 13
+    FINISHED = np.int32(4)
+    PLAN_TRUST = np.int32(5)  # Box 2
+    REVIEW = np.int32(6)  # Box 7
+    PLAN_GEOMETRY = np.int32(7)  # Box 9
+    REDUCE = np.int32(8)  # Box 11
+
+
+class Chore:
+    """Rare work that must be done before the run goes on."""
+
+    NONE = np.int32(0)
+    SHIFT = np.int32(1)
+    REBUILD = np.int32(2)
+    CHECK_FIRST_POINTS = np.int32(3)
+    RESTART = np.int32(4)
+
+
+class Frame(NamedTuple):
+    """How the solver's steps and values map to the user's."""
+
+    start: Array
+    """x0, clipped to the box, (n,)."""
+    centre: Array
+    """x_opt in the user's variables, (n,). Steps are taken from it."""
+    unit: Array
+    """The first radius along each variable, and 0 if the variable is fixed, (n,)."""
+    metric: Metric | None
+    value_unit: Array
+    """The change in F that the model calls 1."""
+
+
+class Radii(NamedTuple):
+    """The radii, in units of `Frame.unit`, and the evidence that moves them."""
+
+    rho: Array
+    """ρ, the least radius for now."""
+    radius: Array
+    """Δ."""
+    step_norm: Array
+    """‖d‖ of the last trust-region step."""
+    improved: Array
+    """Whether that step lowered F."""
+    short: Array
+    """Whether it was too short to evaluate."""
+    errors: Array
+    """The model's last three errors, or inf for a step longer than ρ: (7.7)."""
+    stage_value: Array
+    """F(x_opt) when ρ was last reduced."""
+    blocked: Array
+    """Whether failures have stopped a step since then."""
+
+
+class Trial(NamedTuple):
+    """The point to evaluate next."""
+
+    x: Array
+    """The point in the user's variables, (n,)."""
+    step: Array
+    """d, (n,)."""
+    slot: Array
+    """The slot that a first point fills, or that a geometry step empties."""
+    failures: Array
+    """How often this step has failed and been shortened."""
+
+
+class Upkeep(NamedTuple):
+    """What the chores keep track of."""
+
+    chore: Array
+    pending: Array
+    """The first points that still lack a value, (m,)."""
+    round: Array
+    """How many batches of first points have been evaluated; -1 once there is a model."""
+    age: Array
+    """Updates of H since it was last rebuilt."""
+    restarts: Array
+    """Restarts since ρ was last reduced."""
+    inflated: Array
+    """Consecutive steps that met (8.4)."""
+
+
+class History(NamedTuple):
+    """The points and values in the order of evaluation."""
+
+    x: Any
+    fun: Any
+
+
+class Record(NamedTuple):
+    """What the evaluations have shown, apart from any model."""
+
+    x: Array
+    fun: Array
+    """The least finite value, or inf."""
+    nfev: Array
+    nfailed: Array
+    nerrors: Array
+    history: History | None
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class State:
+    """The state of a run: an immutable pytree whose shapes and dtypes never change.
+
+    Only `done` and `status` are public. `result(state)` gives the rest.
+    """
+
+    config: Config = field(metadata={"static": True})
+    options: Options
+    status: Array
+    phase: Array
+    record: Record
+    trial: Trial
+    frame: Frame
+    radii: Radii
+    upkeep: Upkeep
+    points: Points
+    inverse: Inverse
+    model: Quadratic
+
+    @property
+    def done(self) -> Array:
+        """Whether the run has ended."""
+        return self.status != Status.RUNNING.value
+
+    def __repr__(self) -> str:
+        return (
+            f"State(method={self.config.method!r}, n={self.config.n}, nfev={self.record.nfev}, "
+            f"fun={self.record.fun}, status={self.status})"
+        )
+
+
+def update(state: State, **changes: Any) -> State:
+    """The state with parts replaced. A dict replaces fields within a part."""
+    return dataclasses.replace(
+        state,
+        **{
+            name: getattr(state, name)._replace(**change) if isinstance(change, dict) else change
+            for name, change in changes.items()
+        },
+    )
+
+
+def code(status: Status) -> np.int32:
+    return np.int32(status)

@@ -1,0 +1,51 @@
+"""The five geometry steps of Powell (2007), which move a far point near to x_opt."""
+
+from functools import partial
+
+import jax.numpy as jnp
+from jax import Array
+
+from jnewuoa._model.inverse import Inverse, lagrange_column
+from jnewuoa._model.points import Points
+from jnewuoa._model.quadratic import gradient_at_best, implicit_times
+from jnewuoa._steps import lines
+from jnewuoa._steps.bigden import secure_denominator
+from jnewuoa._steps.biglag import maximize_lagrange
+from jnewuoa._steps.box import Box
+from jnewuoa._steps.conjugate import minimize_in_ball
+from jnewuoa._xla.arrays import dot, norm, take
+
+GEOMETRIES = ("full", "cd", "ip", "ip+", "ip++")
+# c_ip of (3.2).
+CAUCHY_SHARE = {"ip+": 0.1, "ip++": 0.5}
+
+
+def geometry_step(
+    kind: str, inverse: Inverse, points: Points, slot: Array, radius: Array, box: Box | None
+) -> Array:
+    """A step within the radius and the box at which the slot's Lagrange function is large."""
+    lagrange = lagrange_column(inverse, slot)
+    gradient = gradient_at_best(lagrange, points)
+    curve = partial(implicit_times, lagrange.weights, points.offsets)
+
+    if kind == "full" and box is None:
+        toward = take(points.offsets, slot) - points.best_offset
+        step = maximize_lagrange(gradient, curve, toward, radius)
+        return secure_denominator(inverse, points, slot, lagrange, step)
+
+    if kind in ("full", "cd"):
+        choice = lines.along_axes(gradient, lagrange.weights, points, slot, radius, box)
+        if kind == "cd":
+            return choice.step
+        sign = jnp.where(choice.value > 0, -1.0, 1.0)
+        return minimize_in_ball(
+            sign * gradient, lambda v: sign * curve(v), radius, box, choice.step
+        ).step
+
+    choice = lines.along_points(gradient, points, slot, radius, box)
+    if kind == "ip":
+        return choice.step
+    cauchy = lines.along_gradient(gradient, curve, radius, box)
+    first_order = norm(gradient) * radius if box is None else jnp.abs(dot(gradient, cauchy.step))
+    enough = jnp.abs(choice.value) >= CAUCHY_SHARE[kind] * first_order
+    return jnp.where(enough, choice.step, lines.better(choice, cauchy).step)

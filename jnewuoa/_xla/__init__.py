@@ -1,0 +1,1 @@
+"""Workarounds for XLA, each with its reason, kept out of the mathematics."""

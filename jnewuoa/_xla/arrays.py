@@ -1,0 +1,109 @@
+"""Array operations in the forms that XLA:CPU can keep inside one kernel.
+
+A matrix product, a scatter, a sort, a LAPACK call or a plain reduction over 4096 elements or more
+goes to a library, which breaks the kernel of `kernel.py`. Products with a vector do not.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+# Up to this size a product is faster as a fused sum than as a dot.
+_FUSED_SIZE = 256
+# XLA splits longer sums into a slow tree of windows.
+_FUSED_LENGTH = 32
+# Products of two matrices are one fused sum up to this many terms, and a loop beyond.
+_FUSED_TERMS = 2400
+
+
+def _is_small(matrix: Array) -> bool:
+    return matrix.size <= _FUSED_SIZE and max(matrix.shape) <= _FUSED_LENGTH
+
+
+def dot(left: Array, right: Array) -> Array:
+    """The scalar product of two vectors."""
+    return lax.reduce_sum(left * right, (0,))
+
+
+def norm(vector: Array) -> Array:
+    """The Euclidean length."""
+    return lax.sqrt(dot(vector, vector))
+
+
+def column(vector: Array) -> Array:
+    """`vector[:, None]`, which is slow to trace."""
+    return lax.expand_dims(vector, (1,))
+
+
+def row(vector: Array) -> Array:
+    """`vector[None, :]`, which is slow to trace."""
+    return lax.expand_dims(vector, (0,))
+
+
+def outer(left: Array, right: Array) -> Array:
+    """The outer product of two vectors."""
+    return column(left) * row(right)
+
+
+def matvec(matrix: Array, vector: Array) -> Array:
+    """`matrix @ vector`."""
+    if _is_small(matrix):
+        return lax.reduce_sum(matrix * row(vector), (1,))
+    return lax.dot_general(matrix, vector, (((1,), (0,)), ((), ())), lax.Precision.HIGHEST)
+
+
+def vecmat(vector: Array, matrix: Array) -> Array:
+    """`vector @ matrix`."""
+    if _is_small(matrix):
+        return lax.reduce_sum(matrix * column(vector), (0,))
+    return lax.dot_general(vector, matrix, (((0,), (0,)), ((), ())), lax.Precision.HIGHEST)
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """`left @ right`."""
+    if left.size * right.shape[1] <= _FUSED_TERMS and left.shape[1] <= _FUSED_LENGTH:
+        return lax.reduce_sum(lax.expand_dims(left, (2,)) * lax.expand_dims(right, (0,)), (1,))
+    return lax.map(lambda vector: vecmat(vector, right), left)
+
+
+def row_squares(matrix: Array) -> Array:
+    """The squared length of each row."""
+    return matvec(matrix * matrix, jnp.ones(matrix.shape[1], matrix.dtype))
+
+
+def row_max(matrix: Array) -> Array:
+    """The greatest element of each row. A reducer that XLA does not recognize stays inline."""
+    lowest = np.array(-np.inf, matrix.dtype)
+    return lax.reduce(matrix, lowest, lambda a, b: lax.select(a > b, a, b), (1,))
+
+
+def indices(size: int) -> Array:
+    """0, 1, ..., size - 1."""
+    return lax.iota(np.int32, size)
+
+
+def argmax(vector: Array) -> Array:
+    """The index of the first greatest element: twice as fast as `jnp.argmax`. NaN gives 0."""
+    size = vector.shape[0]
+    found = jnp.where(vector == vector.max(), indices(size), np.int32(size)).min()
+    return jnp.where(found == size, np.int32(0), found)
+
+
+def take(array: Array, index: Array) -> Array:
+    """`array[index]` for an index that is not negative."""
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def put(array: Array, index: Array, value: Array) -> Array:
+    """`array.at[index].set(value)` for an index in range, without a scatter."""
+    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+
+
+def diagonal(matrix: Array) -> Array:
+    """The diagonal of a square matrix."""
+    return matrix.reshape(-1)[:: matrix.shape[0] + 1]
+
+
+def divide(top: Array | float, bottom: Array, otherwise: Array | float = 0.0) -> Array:
+    """`top / bottom` where `bottom` is positive, and `otherwise` elsewhere."""
+    return jnp.where(bottom > 0, top / bottom, otherwise)
