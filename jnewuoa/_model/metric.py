@@ -7,13 +7,17 @@ norm, so both come to fit the problem. Each change is damped, since the Hessian 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jnewuoa._xla.arrays import matmul, row_squares
+from jnewuoa._xla.arrays import column, divide, indices, matmul, outer, row, row_max, row_squares, take
 
-POWER = 0.15
-CLIP = 10.0
-MAX_CONDITION = 1e6
+# One change tells apart squared eigenvalues down to 2^-OCTAVES of the largest.
+OCTAVES = 14
+# How much more it shortens a direction for each doubling of the squared eigenvalue.
+STRENGTH = 0.08
+# The metric's condition number stays near or below this.
+MAX_CONDITION = {np.dtype(np.float64): 1e6, np.dtype(np.float32): 1e2}
 
 
 class Metric(NamedTuple):
@@ -46,12 +50,45 @@ def axis_aligned(metric: Metric) -> Metric:
 
 
 def rounding_change(metric: Metric, hessian: Array, free: Array) -> Metric:
+    """A change of variables that makes the model's contours rounder.
+
+    It shortens each eigenvector of the Hessian in proportion to the logarithm of its eigenvalue's
+    modulus, down to a fixed fraction of the largest. No eigenvalues are computed: for 0 < b ≤ 1,
+    the sum of 1 - (1 - b)^(2^k) over k < K is close to max(K + log2 b, 0).
+    """
     n = free.size
-    w, V = jnp.linalg.eigh(hessian)
-    w = jnp.abs(w); w = jnp.maximum(w, 1e-12 * w.max())
-    l = jnp.log(w); l = jnp.clip(l - l.mean(), -jnp.log(CLIP), jnp.log(CLIP)); l = l - l.mean()
-    s = jnp.exp(-POWER * l)
-    ch = Metric((V * s) @ V.T, (V / s) @ V.T)
-    new = compose(metric, ch)
-    ok = jnp.linalg.norm(new.basis) * jnp.linalg.norm(new.inverse) < MAX_CONDITION
-    return Metric(jnp.where(ok, ch.basis, jnp.eye(n)), jnp.where(ok, ch.inverse, jnp.eye(n)))
+    eye = jnp.eye(n, dtype=hessian.dtype)
+    hessian = hessian * divide(1.0, row_max(jnp.abs(hessian)).max())
+    squared = matmul(hessian, hessian)
+    # Along a direction where F is flat, this term is what stops the metric stretching for ever.
+    basis = jnp.where(column(free), metric.basis, 0.0)
+    thinnest = jnp.where(free, row_squares(metric.inverse), 0.0).max()
+    squared += matmul(basis.T, basis) * (thinnest / MAX_CONDITION[hessian.dtype] ** 2)
+    remainder = eye - squared / jnp.sqrt(row_squares(squared).sum())
+
+    def accumulate(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        power, total = carry
+        return matmul(power, power), total + STRENGTH * (eye - power)
+
+    _, stiffness = lax.fori_loop(0, OCTAVES, accumulate, (remainder, eye))
+    softness, log_volume = _invert(stiffness)
+    mean = jnp.exp(log_volume / jnp.sum(free, dtype=hessian.dtype))
+    scale = column(jnp.where(free, mean, 1.0))
+    return Metric(softness * scale, stiffness / scale)
+
+
+def _invert(matrix: Array) -> tuple[Array, Array]:
+    """The inverse and log-determinant of a positive definite matrix, by Gauss-Jordan sweeps."""
+    n = matrix.shape[0]
+
+    def sweep(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        swept, log_volume = carry
+        line = take(swept, k)
+        pivot, here = take(line, k), indices(n) == k
+        line = jnp.where(here, line - 1.0, line)
+        swept -= outer(line / pivot, line) + jnp.where(column(here) & row(here), 2.0, 0.0)
+        return swept, log_volume + jnp.log(pivot)
+
+    zero = jnp.zeros((), matrix.dtype)
+    swept, log_volume = lax.fori_loop(jnp.int32(0), jnp.int32(n), sweep, (matrix, zero))
+    return -swept, log_volume
