@@ -156,7 +156,7 @@ ROTATED_SHAPES = ("quadratic", "quartic", "log-cosh", "bent")
 
 def rotated_function(x: Array, matrix: Array, shape: Array) -> Array:
     z = matrix @ x
-    bent = z.at[1:].add(0.1 * z[0] ** 2)
+    bent = z + jnp.where(_ramp(z) > 1, 0.1 * z[0] ** 2, 0.0)
     values = [
         jnp.sum(z**2),
         jnp.sum(z**2 + 0.1 * z**4),

@@ -10,10 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jnewuoa._xla.arrays import column, divide, indices, matmul, outer, row, row_max, row_squares, take
+from jnewuoa._xla.arrays import diagonal, column, divide, indices, matmul, outer, row, row_max, row_squares, take
 
 # One change tells apart squared eigenvalues down to 2^-OCTAVES of the largest.
-OCTAVES = 14
+OCTAVES = 12
+DOUBT=0.03
+EA=0.
+EB=0.
+EN=0.
+GAMMA=0
+SN=0.
 # How much more it shortens a direction for each doubling of the squared eigenvalue.
 STRENGTH = 0.08
 # The metric's condition number stays near or below this.
@@ -49,7 +55,7 @@ def axis_aligned(metric: Metric) -> Metric:
     return Metric(eye / lengths[None], eye * lengths[None])
 
 
-def rounding_change(metric: Metric, hessian: Array, free: Array) -> Metric:
+def rounding_change(metric: Metric, hessian: Array, drift: Array, free: Array) -> Metric:
     """A change of variables that makes the model's contours rounder.
 
     It shortens each eigenvector of the Hessian in proportion to the logarithm of its eigenvalue's
@@ -58,17 +64,22 @@ def rounding_change(metric: Metric, hessian: Array, free: Array) -> Metric:
     """
     n = free.size
     eye = jnp.eye(n, dtype=hessian.dtype)
-    hessian = hessian * divide(1.0, row_max(jnp.abs(hessian)).max())
+    scale = divide(1.0, row_max(jnp.abs(hessian)).max())
+    hessian = hessian * scale
     squared = matmul(hessian, hessian)
+    tg = matmul(metric.basis, hessian); sq2 = matmul(tg.T, tg)
+    squared = jnp.where(GAMMA>0, sq2*(diagonal(squared).sum()/(1e-300+diagonal(sq2).sum())), squared)
     # Along a direction where F is flat, this term is what stops the metric stretching for ever.
     basis = jnp.where(column(free), metric.basis, 0.0)
     thinnest = jnp.where(free, row_squares(metric.inverse), 0.0).max()
-    squared += matmul(basis.T, basis) * (thinnest / MAX_CONDITION[hessian.dtype] ** 2)
+    widest = row_squares(basis).max()
+    doubt = DOUBT * jnp.minimum(drift * scale * scale, 1e10) * thinnest**EA / widest**EB * (jnp.sum(free)/20)**EN
+    squared += matmul(basis.T, basis) * (doubt + thinnest / MAX_CONDITION[hessian.dtype] ** 2)
     remainder = eye - squared / jnp.sqrt(row_squares(squared).sum())
 
     def accumulate(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         power, total = carry
-        return matmul(power, power), total + STRENGTH * (eye - power)
+        return matmul(power, power), total + STRENGTH * (jnp.sum(free)/5)**-SN * (eye - power)
 
     _, stiffness = lax.fori_loop(0, OCTAVES, accumulate, (remainder, eye))
     softness, log_volume = _invert(stiffness)

@@ -44,7 +44,7 @@ def rebuild(state: State) -> State:
     free = free_variables(state)
 
     if (metric := state.frame.metric) is not None:
-        change = metrics.rounding_change(metric, hessian, free)
+        change = metrics.rounding_change(metric, hessian, state.upkeep.drift, free)
         offsets = matmul(offsets, change.inverse.T)
         gradient = vecmat(gradient, change.basis)
         hessian = matmul(change.basis.T, matmul(hessian, change.basis))
@@ -75,6 +75,7 @@ def rebuild(state: State) -> State:
         upkeep={
             "chore": jnp.where(complete, Chore.NONE, Chore.RESTART),
             "age": np.int32(0),
+            "drift": jnp.zeros_like(state.upkeep.drift),
             "round": np.int32(-1),
         },
     )
@@ -88,5 +89,8 @@ def _restart(state: State) -> State:
         radii={"errors": jnp.full_like(state.radii.errors, jnp.inf)},
         upkeep={"restarts": restarts},
     )
-    state = first_points.store(first_points.lay_out(first_points.straighten(state)), value)
+    state = first_points.lay_out(first_points.straighten(state))
+    # Under noise the best value is likely to be a lucky one, so it is measured again.
+    if state.noise is None:
+        state = first_points.store(state, value)
     return halt(state, restarts > MAX_RESTARTS, Status.ROUNDING)

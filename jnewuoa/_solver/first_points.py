@@ -10,7 +10,7 @@ from jnewuoa._model.points import Points
 from jnewuoa._solver.frame import box_of, free_variables, locate
 from jnewuoa._solver.state import Chore, Phase, State, code, update
 from jnewuoa._solver.status import Status
-from jnewuoa._xla.arrays import argmax, column, diagonal, indices, put, row, row_max, take
+from jnewuoa._xla.arrays import argmax, column, diagonal, indices, put, row, row_max, row_squares, take
 from jnewuoa._xla.control import select
 
 # A failed first point is tried again this often, each time this much nearer the best one.
@@ -23,15 +23,24 @@ SEARCH_GROWTH = 4.0
 OUTLIER = 1e20
 
 
+def _room(state: State) -> tuple[Array, Array]:
+    """The room below and above x_opt along each of the solver's axes."""
+    box = box_of(state)
+    if box is None:
+        return (jnp.full(state.config.n, jnp.inf, state.config.dtype),) * 2
+    if box.metric is None:
+        return -box.lower, box.upper
+    # `straighten` has left the metric diagonal, unless the bounds are out of reach.
+    stretch = diagonal(box.metric.inverse)
+    straight = row_squares(box.metric.inverse) <= 1.001 * stretch * stretch
+    below, above = (jnp.where(straight.all(), side * stretch, jnp.inf) for side in (-box.lower, box.upper))
+    return below, above
+
+
 def lay_out(state: State) -> State:
     """Empty the set, and queue the first points around x_opt at the distance Δ."""
     config, rho = state.config, state.radii.radius
-    below = above = jnp.full(config.n, jnp.inf, rho.dtype)
-    if (box := box_of(state)) is not None:
-        below, above = -box.lower, box.upper
-        if box.metric is not None:
-            below, above = (side * diagonal(box.metric.inverse) for side in (below, above))
-    offsets = pattern.axis_points(below, above, rho, config.npt, config.slots)
+    offsets = pattern.axis_points(*_room(state), rho, config.npt, config.slots)
     offsets = jnp.where(row(free_variables(state)), offsets, 0.0)
     active = (row_max(jnp.abs(offsets)) > 0) | (indices(config.slots) == 0)
     points = Points(offsets, jnp.full(config.slots, jnp.inf, rho.dtype), active, jnp.int32(0))
@@ -60,9 +69,11 @@ def store(state: State, value: Array) -> State:
 
 
 def straighten(state: State) -> State:
-    """Drop what a restart cannot keep: the model, and in a box any rotation of the axes."""
-    if state.frame.metric is not None and state.options.lower is not None:
-        state = update(state, frame={"metric": axis_aligned(state.frame.metric)})
+    """Drop what a restart cannot keep: the model, and near a bound any rotation of the axes."""
+    if (box := box_of(state)) is not None and (metric := box.metric) is not None:
+        reach = 2.0 * state.radii.radius * jnp.sqrt(row_squares(metric.basis))
+        near = jnp.any(jnp.minimum(-box.lower, box.upper) < reach)
+        state = update(state, frame={"metric": select(near, axis_aligned(metric), metric)})
     return update(state, model=type(state.model)(*map(jnp.zeros_like, state.model)))
 
 
@@ -125,12 +136,11 @@ def _mend(state: State, attempts: Array) -> State:
 
 
 def _feasible(state: State, offsets: Array) -> Array:
-    """Offsets cut at the bounds. During first points any metric in a box is diagonal."""
-    box = box_of(state)
-    if box is None:
+    """Offsets from x_opt, cut at the bounds."""
+    if state.options.lower is None:
         return offsets
-    stretch = 1.0 if box.metric is None else diagonal(box.metric.inverse)
-    return jnp.clip(offsets, row(box.lower * stretch), row(box.upper * stretch))
+    below, above = _room(state)
+    return jnp.clip(offsets, row(-below), row(above))
 
 
 def _nearer(state: State, offsets: Array, attempts: Array) -> Array:

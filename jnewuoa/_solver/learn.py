@@ -30,7 +30,11 @@ RESET_GRADIENT = 10.0
 RESET_STREAK = 3
 # The metric changes after this many updates per variable.
 METRIC_PERIOD = 1.0
-WEIGHT_POWER = 3
+WEIGHT_POWER = 4.
+GROW=4.
+GG=1
+TELL=1.001
+NEAR=.1
 
 
 class _Outcome(NamedTuple):
@@ -89,7 +93,7 @@ def _accept(state: State, value: Array, failed: Array) -> State:
     ratio = jnp.where(predicted < 0, change / predicted, -1.0)
     length = jnp.minimum(step_length(state, step), radii.radius)
     radius = jnp.where(trusting, next_radius(radii.radius, radii.rho, length, ratio), radii.radius)
-    telling = (length <= 1.001 * radii.rho) & ~failed
+    telling = (length <= TELL * radii.rho) & ~failed
     error = jnp.where(telling, jnp.abs(outcome.error), jnp.inf)
     state = update(
         state,
@@ -112,7 +116,7 @@ def _slot_to_drop(state: State, sigma: Array, improved: Array) -> tuple[Array, A
     """MOVE by (7.4) and (7.5), and whether the exchange is worth making."""
     points, radii = state.points, state.radii
     centre = points.best_offset + jnp.where(improved, state.trial.step, 0.0)
-    near = jnp.maximum(0.1 * radii.radius, radii.rho)
+    near = jnp.maximum(NEAR * radii.radius, radii.rho)
     weights = jnp.maximum(squared_distances(points, centre) * (1.0 / (near * near)), 1.0) ** WEIGHT_POWER
     allowed = points.active & (improved | (indices(sigma.size) != points.best))
     merit = jnp.where(allowed & (sigma > 0), weights * sigma, jnp.where(allowed, 0.0, -1.0))
@@ -124,7 +128,7 @@ def _vacancy(state: State, candidate: Candidate) -> tuple[Array, Array]:
     """An empty slot, and the column of Z for it: negative if the set should not grow."""
     config, points, step = state.config, state.points, state.trial.step
     count, free = (jnp.sum(mask, dtype=np.int32) for mask in (points.active, free_variables(state)))
-    wanted = jnp.maximum(config.npt - (config.n - free), sizes.GROWTH_PER_VARIABLE * free + 1)
+    wanted = jnp.maximum(config.npt - (config.n - free), GROW * free + 1)
     roomy = count < jnp.minimum(wanted, sizes.full_quadratic(free))
     roomy &= count - free < config.slots - config.n
     reach = dot(step, step)
@@ -143,7 +147,7 @@ def _admit(state: State, outcome: _Outcome, trusting: Array) -> State:
     new_column = None
     if state.config.adaptive:
         vacant, new_column = _vacancy(state, candidate)
-        grows = trusting & (new_column >= 0)
+        grows = (trusting | (GG>0)) & (new_column >= 0)
         new_column = jnp.where(grows, new_column, np.int32(-1))
         slot, wanted, healthy = jnp.where(grows, vacant, slot), wanted | grows, healthy | grows
 
@@ -165,6 +169,8 @@ def _admit(state: State, outcome: _Outcome, trusting: Array) -> State:
         age = state.upkeep.age + 1
         due = ~healthy | ~jnp.isfinite(dot(model.gradient, model.gradient))
         if state.config.adaptive:
+            drift = state.upkeep.drift + 2.0 * outcome.error * take(change.weights, slot)
+            state = update(state, upkeep={"drift": drift})
             due |= age >= METRIC_PERIOD * jnp.sum(free_variables(state), dtype=np.int32)
         return update(
             state,

@@ -16,13 +16,13 @@ from jnewuoa._solver.options import Options, are_valid
 from jnewuoa._solver.state import (
     Chore,
     History,
+    Noise,
     Phase,
     Radii,
     Record,
     State,
     Trial,
     Upkeep,
-    code,
     update,
 )
 from jnewuoa._solver.status import Status
@@ -53,8 +53,9 @@ def begin(config: Config, x0: Array, options: Options) -> State:
         ),
         trial=Trial(frame.start, full(0, n), zero, zero),
         frame=frame,
-        radii=Radii(full(1), full(1), full(0), no, no, full(np.inf, 3), full(np.inf), no),
-        upkeep=Upkeep(zero, jnp.zeros(m, bool), zero, zero, zero, zero),
+        radii=Radii(full(1), full(1), full(0), no, no, no, full(np.inf, 3), full(np.inf), no),
+        upkeep=Upkeep(zero, jnp.zeros(m, bool), zero, zero, full(0), zero, zero),
+        noise=Noise(full(np.inf), full(0), full(0)) if config.noisy else None,
         points=Points(full(0, m, n), full(np.inf, m), jnp.zeros(m, bool), zero),
         inverse=Inverse(full(0, m, m - n - 1), full(0, m, n), full(0, n, n)),
         model=Quadratic(full(0, n), full(0, n, n), full(0, m)),
@@ -62,39 +63,55 @@ def begin(config: Config, x0: Array, options: Options) -> State:
     return stopping.halt(first_points.lay_out(state), ~are_valid(x0, options), Status.INVALID)
 
 
-def advance(state: State, value: Array) -> State:
-    """Take in the value at the trial point of a running state, and choose the next point."""
-    return settle(absorb(state, value))
+def wants_value(state: State) -> Array:
+    """Whether the run is waiting for F at its trial point."""
+    return ~state.done & is_settled(state)
+
+
+def next_point(state: State) -> Array:
+    """The trial point, or the best point if the run wants no value."""
+    return jnp.where(wants_value(state), state.trial.x, state.record.x)
+
+
+def advance(state: State, value: Array, chores: Array | None = None) -> State:
+    """Take in the value, if the run wants one, and choose the next point.
+
+    If `chores` is false, a run that needs one is left unsettled: lanes side by side save up their
+    chores and do them together.
+    """
+    return settle(absorb(state, value), chores)
 
 
 def absorb(state: State, value: Array) -> State:
-    """Take in the value at the trial point."""
-    state = update(state, record=note(state.record, state.trial.x, value))
-    value, phase = jnp.where(jnp.isfinite(value), value, jnp.inf), state.phase
+    wanted = wants_value(state)
+    state = update(state, record=note(state.record, state.trial.x, value, wanted))
+    value = jnp.where(jnp.isfinite(value), value, jnp.inf)
+    phase = jnp.where(wanted, state.phase, Phase.FINISHED)
     state = when(phase == Phase.FIRST_POINT, lambda s: first_points.store(s, value), state)
     stepped = (phase == Phase.TRUST_POINT) | (phase == Phase.GEOMETRY_POINT)
     state = when(stepped, lambda s: learn(s, value), state)
     return update(state, phase=jnp.where(phase == Phase.LAST_POINT, Phase.REDUCE, state.phase))
 
 
-def note(record: Record, x: Array, value: Array) -> Record:
+def note(record: Record, x: Array, value: Array, wanted: Array) -> Record:
     """Count an evaluation, and keep it if it is the best."""
     finite = jnp.isfinite(value)
-    better = finite & (value < record.fun)
+    better = wanted & finite & (value < record.fun)
     history = record.history
     if history is not None:
         index = jnp.minimum(record.nfev, history.fun.size - 1)
+        fits = wanted & (index == record.nfev)
         history = History(
             *(
-                put(part, index, jnp.where(index == record.nfev, new, take(part, index)))
+                put(part, index, jnp.where(fits, new, take(part, index)))
                 for part, new in zip(history, (x, value), strict=True)
             )
         )
     return record._replace(
         x=jnp.where(better, x, record.x),
         fun=jnp.where(better, value, record.fun),
-        nfev=record.nfev + 1,
-        nfailed=jnp.where(finite, record.nfailed, record.nfailed + 1),
+        nfev=record.nfev + wanted,
+        nfailed=record.nfailed + (wanted & ~finite),
         history=history,
     )
 
@@ -104,12 +121,9 @@ def is_settled(state: State) -> Array:
     return (state.phase <= Phase.FINISHED) & (state.upkeep.chore == Chore.NONE)
 
 
-def settle(state: State, chores: Array | None = None) -> State:
-    """Go round the flow chart until a value of F is needed or the run ends.
-
-    If `chores` is false, a run that needs one is left unsettled: lanes side by side save up their
-    chores and do them together.
-    """
+def settle(state: State, chores: Array | None) -> State:
+    """Go round the flow chart until a value of F is needed or the run ends."""
+    running = ~state.done
 
     def due(state: State, phase: np.int32) -> Array:
         return (state.phase == phase) & (state.upkeep.chore == Chore.NONE)
@@ -129,10 +143,9 @@ def settle(state: State, chores: Array | None = None) -> State:
         return passes + 1, when(due(state, Phase.PLAN_GEOMETRY), plan.plan_geometry_step, state)
 
     passes, state = lax.while_loop(busy, one_pass, (np.int32(0), state))
-    x = locate(state, state.trial.step)
+    x = jnp.where(running, locate(state, state.trial.step), state.trial.x)
     lost = ~jnp.isfinite(x).all() | ~(state.radii.radius < widest_radius(state))
-    lost = (lost & is_settled(state)) | (passes == MAX_PASSES)
-    running = state.status == code(Status.RUNNING)
-    state = stopping.halt(update(state, trial={"x": x}), running & lost, Status.ROUNDING)
-    checked = stopping.check_record(state)
-    return update(state, status=jnp.where(is_settled(state) | lost, checked.status, state.status))
+    lost = (lost & wants_value(state)) | (passes == MAX_PASSES)
+    state = stopping.halt(update(state, trial={"x": x}), lost, Status.ROUNDING)
+    status = stopping.by_record(state)
+    return update(state, status=jnp.where(running & is_settled(state), status, state.status))

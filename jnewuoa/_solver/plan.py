@@ -9,7 +9,7 @@ from jax import Array
 from jnewuoa._model.points import squared_distances
 from jnewuoa._model.quadratic import hessian_times
 from jnewuoa._solver import radii as rules
-from jnewuoa._solver import stopping
+from jnewuoa._solver import noise, stopping
 from jnewuoa._solver.frame import box_of, last_rho
 from jnewuoa._solver.learn import step_length
 from jnewuoa._solver.state import Chore, Phase, State, code, update
@@ -21,6 +21,9 @@ from jnewuoa._xla.arrays import argmax, dot, norm, take
 
 # Box 8: a point is far beyond this many radii.
 FAR = 2.0
+MEM=2
+TOL=.125
+SHORT=.5
 # (7.10): shift the origin when x_opt is this many steps from it, squared. Errors in β grow as its
 # cube, so single precision needs a tighter limit.
 SHIFT_DISTANCE = {np.dtype(np.float64): 1e3, np.dtype(np.float32): 10.0}
@@ -44,15 +47,15 @@ def plan_trust_step(state: State) -> State:
     length = step_length(state, step)
     sound = (gain > 0) & (length < jnp.inf)
     step, length = jnp.where(sound, step, 0.0), jnp.where(sound, length, 0.0)
-    long = length >= 0.5 * radii.rho
+    long = length >= SHORT * radii.rho
 
-    tolerance = 0.125 * radii.rho * radii.rho * curvature  # (7.7)
+    tolerance = TOL * radii.rho * radii.rho * curvature  # (7.7)
     if box is not None:
         # Nor may an error of that size hide a gain from leaving a bound.
         pinned = box.pinned(step, model.gradient)
         slopes = jnp.where(pinned, jnp.abs(box.slopes(model.gradient)), jnp.inf)
         tolerance = jnp.minimum(tolerance, radii.rho * slopes.min())
-    worst = radii.errors.max()
+    worst = jnp.where(jnp.arange(3)>=3-MEM,radii.errors,0).max()
     accurate = (worst <= tolerance) & (worst < jnp.inf)
     shrunk = rules.radius_after_short_step(radii.radius, radii.rho)
     return update(
@@ -64,6 +67,7 @@ def plan_trust_step(state: State) -> State:
             "step_norm": length,
             "improved": np.False_,
             "short": ~long & sound,
+            "accurate": ~long & accurate,
         },
         upkeep={"chore": _shift_if_far(state, length, long)},
     )
@@ -107,7 +111,7 @@ def reduce_rho(state: State) -> State:
     final_step = ended & radii.short
     rho = jnp.where(ended, radii.rho, rules.next_rho(radii.rho, last))
     onward = jnp.where(ended, Phase.FINISHED, Phase.PLAN_TRUST)
-    return update(
+    reduced = update(
         state,
         phase=jnp.where(final_step, Phase.LAST_POINT, onward),
         status=jnp.where(final_step, state.status, status),
@@ -121,6 +125,7 @@ def reduce_rho(state: State) -> State:
         },
         upkeep={"restarts": np.int32(0)},
     )
+    return reduced if state.noise is None else noise.restart_at_floor(state, reduced)
 
 
 REACHED = 1.5

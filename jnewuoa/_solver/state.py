@@ -68,6 +68,8 @@ class Radii(NamedTuple):
     """Whether that step lowered F."""
     short: Array
     """Whether it was too short to evaluate."""
+    accurate: Array
+    """Whether it was also backed by a model that passed (7.7)."""
     errors: Array
     """The model's last three errors, or inf for a step longer than ρ: (7.7)."""
     stage_value: Array
@@ -99,10 +101,23 @@ class Upkeep(NamedTuple):
     """How many batches of first points have been evaluated; -1 once there is a model."""
     age: Array
     """Updates of H since it was last rebuilt."""
+    drift: Array
+    """The sum of ‖∇²D‖_F² over those updates."""
     restarts: Array
     """Restarts since ρ was last reduced."""
     inflated: Array
     """Consecutive steps that met (8.4)."""
+
+
+class Noise(NamedTuple):
+    """What a noisy run knows of its noise."""
+
+    signal: Array
+    """How far the values lay above the best at the end of the last stage."""
+    level: Array
+    """The same when noise last took over, or 0."""
+    size: Array
+    """|F| at that time."""
 
 
 class History(NamedTuple):
@@ -141,6 +156,7 @@ class State:
     frame: Frame
     radii: Radii
     upkeep: Upkeep
+    noise: Noise | None
     points: Points
     inverse: Inverse
     model: Quadratic

@@ -5,7 +5,7 @@ from jax import Array
 
 from jnewuoa._model.points import squared_distances
 from jnewuoa._solver.frame import box_of
-from jnewuoa._solver.state import Phase, State, code, update
+from jnewuoa._solver.state import Chore, Phase, State, code, update
 from jnewuoa._solver.status import Status
 from jnewuoa._xla.arrays import divide, vecmat
 
@@ -59,15 +59,16 @@ def halt(state: State, condition: Array, status: Status) -> State:
         state,
         phase=jnp.where(condition, Phase.FINISHED, state.phase),
         status=jnp.where(condition, code(status), state.status),
+        upkeep={"chore": jnp.where(condition, Chore.NONE, state.upkeep.chore)},
     )
 
 
-def check_record(state: State) -> State:
-    """Stop at the budget or the target. The planned step stays, so that the run can resume."""
+def by_record(state: State) -> Array:
+    """The status in the light of the budget, the target and whether any value was finite."""
     record, options, status = state.record, state.options, state.status
     spent = (status == code(Status.RUNNING)) & (record.nfev >= options.maxfev)
     status = jnp.where(spent, code(Status.MAXFEV), status)
     finite = record.fun < jnp.inf
     status = jnp.where(finite & (record.fun <= options.ftarget), code(Status.TARGET), status)
-    fruitless = ~finite & (status != code(Status.RUNNING)) & (status != code(Status.INVALID))
-    return update(state, status=jnp.where(fruitless, code(Status.NONFINITE), status))
+    fruitless = ~finite & (status != code(Status.RUNNING))
+    return jnp.where(fruitless, code(Status.NONFINITE), status)

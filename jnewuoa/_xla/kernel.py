@@ -1,23 +1,73 @@
 """Compiling a whole loop as one CPU kernel.
 
 XLA:CPU runs each operation of a loop as a kernel of its own, which costs far more than the
-arithmetic when n is small. Recent versions join them unasked. JAX 0.10 joins the operations of a
-call that is marked, but fails to compile the call if it holds anything that goes to a library.
+arithmetic when n is small. It joins the operations of a call that is marked. JAX 0.10 fails to
+compile a marked call that holds anything it would hand to a library, so only code that is known to
+be safe is marked: the solver's own, which keeps to `arrays.py`, and simple objectives.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import jaxprs_in_params
 
 T = TypeVar("T")
 
+# XLA hands a reduction over this many elements to a library.
+LIBRARY_SIZE = 4096
+_REDUCTIONS = frozenset(
+    """argmax argmin reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum
+    cumlogsumexp cummax cummin cumprod cumsum""".split()  # noqa: SIM905
+)
+_INLINE = frozenset(
+    """abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type
+    broadcast_in_dim cbrt ceil clamp closed_call concatenate cond convert_element_type copy cos cosh
+    custom_jvp_call custom_vjp_call div dynamic_slice dynamic_update_slice eq erf erf_inv erfc exp
+    exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le lgamma log log1p logistic lt max
+    min mul ne neg not or pad pow random_bits random_fold_in random_split random_unwrap random_wrap
+    rem reshape rev round rsqrt scan select_n shift_left shift_right_logical sign sin sinh slice
+    split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack while
+    xor""".split()  # noqa: SIM905
+)
 
-def one_kernel(function: Callable[..., T]) -> Callable[..., T]:
-    """`function`, marked. It must close over no tracer, and must depend on its first array."""
+
+def fits_one_kernel(jaxpr: Any) -> bool:
+    """Whether a traced function is safe to mark."""
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        if name in _REDUCTIONS:
+            safe = math.prod(equation.invars[0].aval.shape) < LIBRARY_SIZE
+        elif name == "dot_general":
+            safe = _is_matrix_times_vector(equation)
+        else:
+            safe = name in _INLINE and all(map(fits_one_kernel, jaxprs_in_params(equation.params)))
+        if not safe:
+            return False
+    return True
+
+
+def _is_matrix_times_vector(equation: Any) -> bool:
+    (contracted, _), (batch, _) = equation.params["dimension_numbers"]
+    shapes = sorted((operand.aval.shape for operand in equation.invars), key=len)
+    if batch or len(contracted) != 1 or [len(shape) for shape in shapes] not in ([1, 1], [1, 2]):
+        return False
+    # With a single row, the product is rewritten as a reduction.
+    return math.prod(shapes[1]) < LIBRARY_SIZE or min(shapes[1]) > 1 < len(shapes[1])
+
+
+def one_kernel(function: Callable[..., T], longest: int) -> Callable[..., T]:
+    """`function`, marked if that is safe for vectors of this length.
+
+    It must close over no tracer, must depend on its first array, and must not be batched.
+    """
+    if longest >= LIBRARY_SIZE or jax.default_backend() != "cpu":
+        return function
 
     @jax.jit
     def kernel(*arguments: Any) -> T:
@@ -30,6 +80,19 @@ def one_kernel(function: Callable[..., T]) -> Callable[..., T]:
     return marked
 
 
+def one_kernel_unless_batched(function: Callable[..., T], longest: int) -> Callable[..., T]:
+    """Like `one_kernel`, but `vmap`, which brings scatters and matrix products, drops the mark."""
+    marked = custom_vmap(one_kernel(function, longest))
+
+    @marked.def_vmap
+    def unmarked(_size: int, batched: Any, *arguments: Any) -> tuple[T, Any]:
+        axes = jax.tree.map(lambda many: 0 if many else None, tuple(batched))
+        outputs = jax.vmap(function, axes)(*arguments)
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    return marked
+
+
 def _all_in_use(arguments: T) -> T:
     """Make the first array seem to depend on all the others.
 
@@ -37,5 +100,10 @@ def _all_in_use(arguments: T) -> T:
     tell that a count is never negative. LLVM can, so this costs nothing at run time.
     """
     (first, *others), structure = jax.tree.flatten(arguments)
-    count = sum((leaf.reshape(-1)[0] != 0).astype(np.int32) for leaf in others)
+    count = jnp.int32(0)
+    for leaf in others:
+        is_key = jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        data = jax.random.key_data(leaf) if is_key else leaf
+        if data.size:
+            count += (data.reshape(-1)[0] != 0).astype(np.int32)
     return structure.unflatten([jnp.where(count < 0, jnp.zeros_like(first), first), *others])

@@ -1,0 +1,35 @@
+# Each target makes the virtual environment that it needs. `make test PYTHON=python3.13 VENV=.venv-313`
+# uses another Python, and with it another JAX.
+PYTHON ?= python3
+VENV ?= .venv
+RUN = $(VENV)/bin/python
+
+TIMING = speed python_peers scale host schedules
+COUNTING = powell2006 powell2007 arouxet2011 cutest adaptive ablation noise hostile
+
+.PHONY: demo test lint bench bench-evaluations
+
+demo: $(VENV)/has-core
+	$(RUN) examples/lennard_jones.py
+
+test: $(VENV)/has-test
+	$(RUN) -m pytest -q -n 2 --dist loadfile
+
+lint: $(VENV)/has-lint
+	$(RUN) -m ruff check .
+	$(RUN) -m ruff format --check .
+	$(RUN) -m mypy
+
+# Every benchmark runs, and the target fails at the end if one missed a goal.
+benchmarks = status=0; for name in $(1); do $(RUN) -m benchmarks.$$name || status=1; done; exit $$status
+
+bench: $(VENV)/has-benchmarks
+	@$(call benchmarks,$(TIMING))
+
+bench-evaluations: $(VENV)/has-benchmarks
+	@$(call benchmarks,$(COUNTING))
+
+$(VENV)/has-%: pyproject.toml
+	test -x $(RUN) || $(PYTHON) -m venv $(VENV)
+	$(RUN) -m pip install --quiet --editable "$(if $(filter core,$*),.,.[$*])"
+	touch $@

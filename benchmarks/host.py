@@ -1,0 +1,89 @@
+"""The host loop: its overhead beside other Python solvers, and its use of threads."""
+
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+import jnewuoa as jn
+from benchmarks import common, python_peers
+
+N = 10
+
+
+def overhead(solve: Callable[..., Any], starts: np.ndarray) -> float:
+    """Microseconds per evaluation outside the objective: the best of three passes."""
+    calls, inside = 0, 0.0
+
+    def timed(x: np.ndarray) -> float:
+        nonlocal calls, inside
+        begin = time.perf_counter()
+        value = python_peers.chrosen(x)
+        calls, inside = calls + 1, inside + time.perf_counter() - begin
+        return value
+
+    def one_pass() -> float:
+        nonlocal calls, inside
+        calls, inside, begin = 0, 0.0, time.perf_counter()
+        for x0 in starts:
+            solve(timed, x0)
+        return 1e6 * (time.perf_counter() - begin - inside) / calls
+
+    return min(one_pass() for _ in range(3))
+
+
+def ask_and_tell(fun: Callable[..., float], x0: np.ndarray) -> None:
+    state = jn.init(x0, rhobeg=0.1)
+    while not state.done:
+        state = jn.tell(state, fun(np.asarray(jn.ask(state))))
+
+
+def call_cost(arrays: int) -> float:
+    """Microseconds for a jitted call that does next to nothing to this many arrays."""
+    add, tree = jax.jit(lambda tree: [leaf + 1 for leaf in tree]), [np.zeros(2)] * arrays
+    tree = add(add(tree))
+    begin = time.perf_counter()
+    for _ in range(2000):
+        tree = add(tree)
+        np.asarray(tree[0])
+    return 1e6 * (time.perf_counter() - begin) / 2000
+
+
+def sleeping(threads: int) -> float:
+    def slow(x: np.ndarray) -> float:
+        time.sleep(0.02)
+        return python_peers.chrosen(x)
+
+    starts = np.random.default_rng(0).uniform(0.5, 2, (16, 2))
+    with ThreadPoolExecutor(threads) as pool:
+        jn.multistart(jn.blackbox(python_peers.chrosen, pool), starts)  # compile
+        begin = time.perf_counter()
+        jn.multistart(jn.blackbox(slow, pool), starts)
+        return time.perf_counter() - begin
+
+
+def main() -> None:
+    starts = np.random.default_rng(0).uniform(0.5, 2, (10, N))
+    costs = {
+        f'host loop, "{method}"': overhead(
+            lambda f, x0, method=method: jn.minimize(jn.blackbox(f), x0, rhobeg=0.1, method=method),
+            starts,
+        )
+        for method in ("adaptive", "newuoa")
+    }
+    ours = max(costs.values())
+    costs["ask and tell"] = overhead(ask_and_tell, starts[:3])
+    costs["NLopt from Python"] = overhead(python_peers.nlopt_newuoa, starts)
+    costs["SciPy's COBYQA"] = overhead(python_peers.cobyqa, starts[:1])
+    leaves = len(jax.tree.leaves(jn.init(starts[0])))
+    costs |= {f"a trivial jitted call on {k} array(s)": call_cost(k) for k in (1, leaves)}
+    common.table(f"Overhead at n = {N}", ("", "µs per evaluation"), costs.items())
+    common.goal("host loop over COBYQA", ours / costs["SciPy's COBYQA"], at_most=0.1)
+    common.goal("16 sleeping starts, 8 threads against 1", sleeping(1) / sleeping(8), at_least=6)
+
+
+if __name__ == "__main__":
+    common.run(main)

@@ -1,0 +1,83 @@
+"""Solves per second beside NLopt's C, on CHROSEN from random starts, with method="newuoa".
+
+The contestants take turns, and each keeps its best of several passes, since the machine's speed
+varies. CPU time is that of the whole process.
+"""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+import jnewuoa as jn
+from benchmarks import common, nlopt_c, problems
+
+STARTS = {2: 20_000, 5: 3000, 10: 500, 20: 100, 40: 24, 80: 8}
+LARGE = {160: 2, 320: 2}
+BOUNDED = {5: 3000, 10: 500, 20: 100, 40: 24}
+# The upper bound cuts off the unconstrained minimum.
+BOX = (-1.0, 0.95)
+
+
+def race(contestants: list[Callable[[], Any]], passes: int) -> tuple[np.ndarray, list[Any]]:
+    """Each contestant's least CPU time and wall time, and its output."""
+    times, outputs = np.full((len(contestants), 2), np.inf), [None] * len(contestants)
+    for _ in range(passes):
+        for index, contestant in enumerate(contestants):
+            cpu, wall = time.process_time(), time.perf_counter()
+            outputs[index] = jax.block_until_ready(contestant())
+            times[index] = np.minimum(times[index], (time.process_time() - cpu, time.perf_counter() - wall))
+    return times, outputs
+
+
+def measure(n: int, count: int, box: tuple[float, float] | None = None) -> dict[str, Any]:
+    starts = np.random.default_rng(n).uniform(*((0.0, 0.8) if box else (0.5, 2)), (count, n))
+    options: dict[str, Any] = {"method": "newuoa", "rhobeg": 0.1}
+    if box:
+        options |= {"lower": box[0], "upper": box[1]}
+    begin = time.perf_counter()
+    jn.multistart(problems.chrosen, starts[:1], maxfev=1, **options)
+    compiling = time.perf_counter() - begin
+    contestants = [
+        lambda: nlopt_c.solve(starts, box),
+        lambda: jn.multistart(problems.chrosen, starts, **options).runs,
+    ]
+    if n in STARTS and not box:
+        plain = jax.jit(jax.vmap(lambda x0: jn.minimize(problems.chrosen, x0, **options).fun))
+        contestants.append(lambda: plain(starts))
+    times, ((values, calls), runs, *_) = race(contestants, 1 if n in LARGE else 5)
+    ours, floor = int(runs.nfev.sum()), min(values.min(), float(runs.fun.min()))
+    return {
+        "n": n,
+        "per CPU-second": times[0, 0] / times[1, 0],
+        "by the clock": times[0, 1] / times[1, 1],
+        "µs per evaluation": 1e6 * times[1, 0] / ours,
+        "NLopt's": 1e6 * times[0, 0] / calls,
+        "evaluations over NLopt's": ours / calls,
+        "median F − F*, ours / NLopt's": " / ".join(
+            f"{np.median(v) - (floor if box else 0):.0e}" for v in (runs.fun, values)
+        ),
+        "jit(vmap) over multistart": times[2, 0] / times[1, 0] if len(times) > 2 else np.nan,
+        "compile, s": compiling,
+    }
+
+
+def main() -> None:
+    rows = [measure(n, count) for n, count in (STARTS | LARGE).items()]
+    common.table("Solves over NLopt's NEWUOA", list(rows[0]), [list(r.values()) for r in rows])
+    usual = {name: [row[name] for row in rows[: len(STARTS)]] for name in rows[0]}
+    common.goal("per CPU-second", common.geometric_mean(usual["per CPU-second"]), at_least=2.5)
+    common.goal("per CPU-second, at the worst n", min(usual["per CPU-second"]), at_least=1.2)
+    common.goal("by the clock", common.geometric_mean(usual["by the clock"]), at_least=4)
+    common.goal("jit(vmap) over multistart", max(usual["jit(vmap) over multistart"]), at_most=1.5)
+    cost = {row["n"]: row["µs per evaluation"] for row in rows}
+    growth = float(np.log(cost[320] / cost[40]) / np.log(8))
+    common.goal("power of n in the time per evaluation, from 40 to 320", growth, at_most=2.3)
+    rows = [measure(n, count, BOX) for n, count in BOUNDED.items()]
+    common.table("In a box, over NLopt's BOBYQA", list(rows[0]), [list(r.values()) for r in rows])
+
+
+if __name__ == "__main__":
+    common.run(main)

@@ -1,0 +1,149 @@
+"""Objectives that run on the host, as ordinary Python."""
+
+import itertools
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor, Future
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jnewuoa._solver.config import Config
+from jnewuoa._solver.interface import BadValueError, real_value
+from jnewuoa._solver.options import choice, flag
+
+_CALL_NUMBERS = itertools.count()
+
+
+class Outcome(NamedTuple):
+    """One evaluation on the host."""
+
+    value: float
+    aux: Any = None
+    raised: bool = False
+
+
+class _Skipped:
+    """Stands for an exception that was passed over. The class itself crosses processes."""
+
+
+def _call(function: Callable[..., Any], x: Any, args: Any, skip: bool, _tag: Any = None) -> Any:
+    """Runs where the objective runs, so that an executor's own failures are never skipped.
+
+    `_tag` makes each call unique: Dask would otherwise merge calls at the same point.
+    """
+    try:
+        return function(x, *args)
+    except Exception:
+        if not skip:
+            raise
+        return _Skipped
+
+
+def split_aux(returned: Any, has_aux: bool) -> tuple[Any, Any]:
+    if not has_aux:
+        return returned, None
+    if not isinstance(returned, tuple | list) or len(returned) != 2:
+        raise BadValueError(
+            f"With has_aux=True the objective must return (value, aux); got {returned!r}."
+        )
+    return returned[0], returned[1]
+
+
+@dataclass(frozen=True)
+class Blackbox:
+    """What `blackbox` returns. Calling it calls the function."""
+
+    _function: Callable[..., Any]
+    _executor: Executor | None
+    _vectorized: bool
+    _skip: bool
+
+    def __call__(self, x: Any, *args: Any) -> Any:
+        return self._function(x, *args)
+
+
+def blackbox(
+    python_function: Callable[..., Any],
+    executor: Executor | None = None,
+    vectorized: bool = False,
+    on_error: str = "raise",
+) -> Blackbox:
+    """Mark a function that JAX cannot trace, so that it can go wherever an objective goes.
+
+    It is called with NumPy arrays that are its own to change or keep.
+
+    Args:
+        python_function: `f(x, *args)`, returning a real number.
+        executor: evaluates independent points at the same time.
+        vectorized: the function takes points on a leading axis and returns a value for each.
+        on_error: "raise", or "skip" to treat an exception as a failed evaluation.
+    """
+    if not callable(python_function):
+        raise TypeError(f"blackbox takes a function; got {python_function!r}.")
+    if executor is not None and not isinstance(executor, Executor):
+        raise TypeError(
+            "executor must be a concurrent.futures.Executor (with Dask, client.get_executor()); "
+            f"got {executor!r}."
+        )
+    if flag("vectorized", vectorized) and executor is not None:
+        raise ValueError("Pass executor or vectorized=True, not both: a batch is a single call.")
+    skip = choice("on_error", on_error, ("raise", "skip"), "raise") == "skip"
+    return Blackbox(python_function, executor, bool(vectorized), skip)
+
+
+class HostObjective:
+    """A blackbox bound to its arguments, as a function of flat points."""
+
+    # Seconds between checkpoints, unless the user says otherwise.
+    checkpoint_every = 0.0
+
+    def __init__(self, box: Blackbox, args: tuple[Any, ...], config: Config) -> None:
+        self._box, self._args, self._config = box, args, config
+        self.concurrent = box._executor is not None
+        self.vectorized = box._vectorized
+
+    def _argument(self, x: np.ndarray) -> Any:
+        return self._config.layout.unflatten(x.copy())
+
+    def outcome(self, returned: Any) -> Outcome:
+        """What the function returned for one point, checked."""
+        if returned is _Skipped:
+            return Outcome(np.nan, raised=True)
+        value, aux = split_aux(returned, self._config.has_aux)
+        if not isinstance(value, float):
+            value = float(real_value(value, self._config.dtype))
+        return Outcome(value, aux)
+
+    def evaluate(self, x: np.ndarray, run: int = 0, number: int = 0) -> Outcome:
+        """Evaluate one point here and now: evaluation `number` of start `run`."""
+        box = self._box
+        return self.outcome(_call(box._function, self._argument(x), self._args, box._skip))
+
+    def submit(self, x: np.ndarray) -> Future[Any]:
+        """Hand one point to the executor."""
+        box, tag = self._box, (os.getpid(), next(_CALL_NUMBERS))
+        assert box._executor is not None
+        return box._executor.submit(
+            _call, box._function, self._argument(x), self._args, box._skip, tag
+        )
+
+    def evaluate_all(self, points: Sequence[np.ndarray]) -> list[Outcome]:
+        """Evaluate points in the fastest way that the blackbox offers."""
+        if self.concurrent:
+            return [self.outcome(future.result()) for future in [*map(self.submit, points)]]
+        if not self.vectorized:
+            return [self.evaluate(x) for x in points]
+        box, count = self._box, len(points)
+        returned = _call(box._function, self._argument(np.stack(points)), self._args, box._skip)
+        if returned is _Skipped:
+            return [self.outcome(returned)] * count
+        values, aux = split_aux(returned, self._config.has_aux)
+        values = real_value(values, self._config.dtype, (count,))
+        return [Outcome(float(values[i]), _member(aux, i)) for i in range(count)]
+
+
+def _member(batch: Any, index: int) -> Any:
+    return jax.tree.map(lambda leaf: leaf[index], batch)

@@ -1,0 +1,162 @@
+"""Many starts in chunks, so that working memory does not grow with their number.
+
+A chunk has a fixed size, so that one compiled program serves any number of starts. Its spare places
+hold NaN, which is an invalid start and costs no evaluation.
+"""
+
+import functools
+import os
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+
+from jnewuoa._drivers.derivatives import differentiable_solve
+from jnewuoa._drivers.loops import Job, Plan
+from jnewuoa._drivers.monitor import Progress
+from jnewuoa._drivers.outcome import Runs
+from jnewuoa._solver.result import Result
+
+# A chunk of runs one after another has about this many Hessian entries, within these limits: some
+# tens of milliseconds of work, beside which the call costs nothing.
+CHUNK_ENTRIES = 4096
+MAX_CHUNK = 512
+# A chunk of runs side by side refills each lane this often, as long as its results fit in so many
+# numbers.
+REFILLS = 16
+MAX_CHUNK_NUMBERS = 2**25
+
+
+def chunk_size(plan: Plan) -> int:
+    n = plan.config.n
+    numbers = n * n + plan.config.history * (n + 1)
+    if plan.lanes is not None:
+        return max(min(REFILLS * plan.lanes, MAX_CHUNK_NUMBERS // numbers), 1)
+    return max(min(CHUNK_ENTRIES // (n * n), MAX_CHUNK, MAX_CHUNK_NUMBERS // numbers), 1)
+
+
+def best_of(results: Result, xp: Any = jnp) -> Result:
+    """The first result with the least value."""
+    index = xp.argmin(xp.where(xp.isnan(results.fun), xp.inf, results.fun))
+    return jax.tree.map(lambda leaf: leaf[index], results)
+
+
+def runs_of(results: Result) -> Runs:
+    return Runs(results.x, results.fun, results.nfev, results._status)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _solve_chunk(plan: Plan, job: Job, first: Array) -> Result:
+    """The results of a job that has a batch of starts, of which the first has this number."""
+
+    def solve_one(start: Array, index: Array) -> Result:
+        key = None if job.key is None else jax.random.fold_in(job.key, index)
+        return differentiable_solve(plan, job._replace(start=start, key=key))
+
+    return jax.vmap(solve_one)(job.start, first + jnp.arange(len(job.start), dtype=np.int32))
+
+
+def _padded(starts: Any, size: int, xp: Any) -> Any:
+    return xp.pad(starts, ((0, size - len(starts)), (0, 0)), constant_values=np.nan)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def solve_in_turn(plan: Plan, job: Job, first: Any = 0) -> tuple[Result, Runs]:
+    """The best result and all the runs, as one traceable program."""
+    count = len(job.start)
+    chunks = -(-count // chunk_size(plan))
+    size = -(-count // chunks)
+    # Spare places repeat the last start, since a NaN run would put NaN into derivatives. A blackbox
+    # or a callback must not see them, so there they are invalid after all.
+    if job.objective.program.on_host or plan.callback is not None:
+        starts = _padded(job.start, chunks * size, jnp)
+    else:
+        starts = jnp.pad(job.start, ((0, chunks * size - count), (0, 0)), mode="edge")
+
+    def one_chunk(chunk: tuple[Array, Array]) -> tuple[Result, Runs]:
+        results = _solve_chunk(plan, job._replace(start=chunk[0]), first + chunk[1])
+        real = chunk[1] + jnp.arange(size) < count
+        index = jnp.argmin(jnp.where(real & ~jnp.isnan(results.fun), results.fun, jnp.inf))
+        return jax.tree.map(lambda leaf: leaf[index], results), runs_of(results)
+
+    offsets = size * jnp.arange(chunks, dtype=np.int32)
+    bests, runs = lax.map(one_chunk, (starts.reshape(chunks, size, -1), offsets))
+    return best_of(bests), jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], runs)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 2))
+def solve_on_mesh(plan: Plan, job: Job, mesh: Mesh) -> tuple[Result, Runs]:
+    """The same, with the starts shared among devices. Every device ends with all the results."""
+    count, ring = len(job.start), Mesh(mesh.devices.reshape(-1), ("starts",))
+    share = -(-count // ring.size)
+
+    def on_device(starts: Array, job: Job) -> tuple[Result, Runs]:
+        first = share * lax.axis_index("starts")
+        best, runs = solve_in_turn(plan, job._replace(start=starts), first)
+        return best_of(lax.all_gather(best, "starts")), lax.all_gather(runs, "starts", tiled=True)
+
+    everywhere = PartitionSpec()
+    best, runs = jax.shard_map(
+        on_device,
+        mesh=ring,
+        in_specs=(PartitionSpec("starts"), everywhere),
+        out_specs=everywhere,
+        check_vma=False,
+    )(_padded(job.start, share * ring.size, jnp), job._replace(start=jnp.zeros(())))
+    return best, jax.tree.map(lambda a: a[:count], runs)
+
+
+def usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def solve_on_threads(plan: Plan, job: Job, progress: Progress) -> tuple[Result, Runs]:
+    """The same, eagerly, with a thread for each core. Results are NumPy arrays."""
+    starts, size = np.asarray(job.start), chunk_size(plan)
+    count, workers = len(starts), usable_cores() if jax.default_backend() == "cpu" else 1
+    job = jax.device_put(job._replace(start=_padded(starts[:0], size, np)))
+    solve = _solve_chunk.lower(plan, job, np.int32(0)).compile()
+    whole = np.zeros(count, np.int32)
+    runs = Runs(np.empty_like(starts), np.empty(count, starts.dtype), whole, whole.copy())
+    leaders: list[tuple[float, int, Result]] = []
+    lock, wide, claimed = threading.Lock(), jax.config.read("jax_enable_x64"), 0
+
+    def claim() -> slice:
+        """Chunks shrink toward the end, so that the threads finish together."""
+        nonlocal claimed
+        with lock:
+            share = max((count - claimed) // (2 * workers) if workers > 1 else count, plan.lanes or 1)
+            begin, claimed = claimed, min(claimed + min(share, size), count)
+            return slice(begin, claimed)
+
+    def work() -> None:
+        with jax.enable_x64(wide):  # the setting belongs to a thread
+            while (part := claim()).start < count:
+                chunk = job._replace(start=_padded(starts[part], size, np))
+                results = solve(chunk, np.int32(part.start))
+                taken = part.stop - part.start
+                results = jax.tree.map(lambda leaf, taken=taken: np.asarray(leaf)[:taken], results)
+                for all_, new in zip(runs, runs_of(results), strict=True):
+                    all_[part] = new
+                best = best_of(results, np)
+                value = np.inf if np.isnan(best.fun) else float(best.fun)
+                with lock:
+                    leaders[:] = [min([*leaders, (value, part.start, best)], key=lambda e: e[:2])]
+                    progress.report(value, int(results.nfev.sum()), taken)
+
+    with ThreadPoolExecutor(workers) as pool:
+        try:
+            for future in [pool.submit(work) for _ in range(min(workers, count))]:
+                future.result()
+        finally:
+            with lock:
+                claimed = count  # after Ctrl-C or an error, start nothing more
+            progress.close()
+    return leaders[0][2], runs

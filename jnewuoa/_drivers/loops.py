@@ -1,0 +1,168 @@
+"""Compiled loops around the state machine: one run, and the two schedules for a batch."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+from jax.experimental import io_callback
+
+from jnewuoa._drivers.monitor import wants_stop
+from jnewuoa._drivers.objective import Evaluation, Objective
+from jnewuoa._solver import machine
+from jnewuoa._solver.config import Config
+from jnewuoa._solver.options import Options
+from jnewuoa._solver.result import Result, flat_result, structured
+from jnewuoa._solver.state import State, code, update
+from jnewuoa._solver.status import Status
+from jnewuoa._xla.control import select
+from jnewuoa._xla.kernel import one_kernel
+
+# Side by side, chores and refills come once in this many steps, for all lanes that wait for one.
+CHORE_PERIOD = 6
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All that is static about a compiled solve."""
+
+    config: Config
+    lanes: int | None
+    """How many runs of a batch go side by side. None runs them one after another."""
+    callback: Callable[[Result], Any] | None
+    finite_differences: bool
+
+
+class Job(NamedTuple):
+    """All that is traced about one run."""
+
+    start: Array
+    objective: Objective
+    options: Options
+    key: Array | None
+
+
+class _Run(NamedTuple):
+    state: State
+    aux: Any
+
+
+def evaluate(objective: Objective, state: State, key: Array | None) -> Evaluation:
+    """The objective at the point that the state asks for."""
+    key = None if key is None else jax.random.fold_in(key, state.record.nfev)
+    return objective(machine.next_point(state), key, machine.wants_value(state))
+
+
+def count_error(state: State, evaluation: Evaluation) -> State:
+    return update(state, record={"nerrors": state.record.nerrors + evaluation.raised})
+
+
+def _begin(config: Config, job: Job) -> _Run:
+    aux = jax.tree.map(jnp.zeros_like, job.objective.program.output.aux)
+    return _Run(machine.begin(config, job.start, job.options), aux)
+
+
+def _step(job: Job, run: _Run, advance: Callable[[State, Array], State]) -> _Run:
+    evaluation = evaluate(job.objective, run.state, job.key)
+    state = count_error(run.state, evaluation) if job.objective.program.on_host else run.state
+    state = advance(state, evaluation.value)
+    return _Run(state, select(state.record.fun < run.state.record.fun, evaluation.aux, run.aux))
+
+
+def _consult(plan: Plan, run: _Run) -> _Run:
+    """Show the result so far to the callback, which may stop the run."""
+
+    def ask(result: Result) -> np.bool_:
+        shown = structured(jax.device_get(result), plan.config.layout)
+        return np.bool_(wants_stop(plan.callback, shown))
+
+    stop = io_callback(ask, jax.ShapeDtypeStruct((), bool), flat_result(*run))
+    status = jnp.where(stop & ~run.state.done, code(Status.CALLBACK), run.state.status)
+    return run._replace(state=update(run.state, status=status))
+
+
+def _run_alone(plan: Plan, job: Job) -> Result:
+    whole = job.objective.program.fits_one_kernel and plan.callback is None
+    advance = machine.advance if whole else one_kernel(machine.advance, plan.config.slots)
+
+    def run_to_end(job: Job) -> Result:
+        def body(run: _Run) -> _Run:
+            run = _step(job, run, advance)
+            return run if plan.callback is None else _consult(plan, run)
+
+        return flat_result(*lax.while_loop(lambda r: ~r.state.done, body, _begin(plan.config, job)))
+
+    return (one_kernel(run_to_end, plan.config.slots) if whole else run_to_end)(job)
+
+
+def solve(plan: Plan, job: Job) -> Result:
+    """Run a job to its end. Under `vmap`, the plan's schedule replaces the usual batching."""
+
+    @custom_vmap
+    def run(job: Job) -> Result:
+        return _run_alone(plan, job)
+
+    @run.def_vmap
+    def run_batch(size: int, batched: list[Job], jobs: Job) -> tuple[Result, Any]:
+        def job_at(index: Array) -> Job:
+            return jax.tree.map(lambda many, a: a[index] if many else a, batched[0], jobs)
+
+        if plan.lanes is None or plan.callback is not None:
+            results = lax.map(lambda index: run(job_at(index)), jnp.arange(size, dtype=np.int32))
+        else:
+            results = _side_by_side(plan.config, job_at, size, min(plan.lanes, size))
+        return results, jax.tree.map(lambda _: True, results)
+
+    return run(job)
+
+
+class _Lanes(NamedTuple):
+    runs: _Run
+    jobs: Array
+    """The job in each lane. A number past the last job marks an idle lane."""
+    started: Array
+    results: Result
+
+
+def _side_by_side(config: Config, job_at: Callable[[Array], Job], size: int, width: int) -> Result:
+    """Advance `width` runs together, and give each lane a new job when its run ends."""
+
+    def job(index: Array) -> Job:
+        return job_at(jnp.minimum(index, size - 1))
+
+    begin = jax.vmap(lambda index: _begin(config, job(index)))
+    finish = jax.vmap(lambda run: flat_result(*run))
+    # A blackbox is too costly to keep waiting for the sake of the solver's own work.
+    period = 1 if job(jnp.int32(0)).objective.program.on_host else CHORE_PERIOD
+
+    def refill(lanes: _Lanes) -> _Lanes:
+        ended = lanes.runs.state.done & (lanes.jobs < size)
+        targets = jnp.where(ended, lanes.jobs, size)
+        results = jax.tree.map(
+            lambda all_, new: all_.at[targets].set(new, mode="drop"),
+            lanes.results,
+            finish(lanes.runs),
+        )
+        jobs = jnp.where(ended, lanes.started + jnp.cumsum(ended, dtype=np.int32) - 1, lanes.jobs)
+        runs = jax.vmap(select)(ended & (jobs < size), begin(jobs), lanes.runs)
+        return _Lanes(runs, jobs, lanes.started + ended.sum(dtype=np.int32), results)
+
+    def stretch(lanes: _Lanes) -> _Lanes:
+        def step_all(tick: Array, runs: _Run) -> _Run:
+            advance = functools.partial(machine.advance, chores=tick == period - 1)
+            return jax.vmap(lambda index, run: _step(job(index), run, advance))(lanes.jobs, runs)
+
+        return refill(lanes._replace(runs=lax.fori_loop(0, period, step_all, lanes.runs)))
+
+    first = jnp.arange(width, dtype=np.int32)
+    runs = begin(first)
+    results = jax.tree.map(
+        lambda a: jnp.zeros((size, *a.shape[1:]), a.dtype), jax.eval_shape(finish, runs)
+    )
+    lanes = _Lanes(runs, first, jnp.int32(width), results)
+    return lax.while_loop(lambda lanes: (lanes.jobs < size).any(), stretch, lanes).results

@@ -1,0 +1,73 @@
+"""`minimize` and `step`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jnewuoa._drivers import route
+from jnewuoa._drivers import settings as driver
+from jnewuoa._drivers.blackbox import Blackbox, HostObjective
+from jnewuoa._drivers.derivatives import differentiable_solve
+from jnewuoa._drivers.loops import Job, count_error, evaluate
+from jnewuoa._drivers.objective import Objective, as_arguments, trace
+from jnewuoa._solver.interface import check_state, over_batch, tell
+from jnewuoa._solver.options import parse
+from jnewuoa._solver.result import Result, structured
+from jnewuoa._solver.state import State, update
+
+_solve = jax.jit(differentiable_solve, static_argnums=0)
+
+
+def minimize(fun: Callable[..., Any], x0: Any, args: Any = (), **options: Any) -> Result:
+    """Minimize `fun(x, *args)` from `x0`, without derivatives.
+
+    It works eagerly and under `jit`, `vmap`, `scan` and `grad`.
+
+    Args:
+        fun: a JAX function that returns a scalar, or a `blackbox`.
+        x0: a scalar, a list of numbers, an array or a pytree of them; or a `State` to go on from.
+        args: further arguments of `fun`. New arrays and numbers here compile nothing.
+        **options: `lower`, `upper`, `scale`, `rhobeg`, `rhoend`, `maxfev`, `ftarget`, `ftol`,
+            `gtol`, `method`, `npt`, `geometry`, `noisy`, `noise_key`, `history`, `has_aux`,
+            `dtype`, `callback`, `progress`, `checkpoint`, `checkpoint_every`, `resume`,
+            `schedule`, `lanes` and `derivatives`. `docs/api.md` describes each.
+    """
+    args = as_arguments(fun, args)
+    eager, resuming = driver.is_eager((fun, x0, args, options)), isinstance(x0, State)
+    with driver.precision(eager, x0.config.dtype if resuming else options.get("dtype")) as deliver:
+        settings, given = driver.split(fun, options)
+        config, start, parsed = (x0.config, x0, None) if resuming else parse(x0, given)
+        objective = route.choose(
+            fun, args, config, settings, eager=eager, resuming=resuming, batched=False
+        )
+        if isinstance(objective, HostObjective):
+            (run,) = route.run_on_host(objective, config, start, parsed, given, settings, False)
+            result = run.result()
+        else:
+            job = Job(start, objective, parsed, settings.noise_key)  # type: ignore[arg-type]
+            result = _solve(route.plan_for(config, settings), job)
+        return deliver(structured(result, config.layout))
+
+
+@jax.jit
+def _step(objective: Objective, state: State, key: jax.Array | None) -> State:
+    def step_one(state: State) -> State:
+        evaluation = evaluate(objective, state, key)
+        return tell(count_error(state, evaluation), evaluation.value)
+
+    return over_batch(step_one, state)(state)
+
+
+def step(fun: Callable[..., Any], state: State, args: Any = (), *, noise_key: Any = None) -> State:
+    """One evaluation: `tell(state, fun(ask(state), *args))`. A finished state stays as it is."""
+    args, config = as_arguments(fun, args), check_state(state).config
+    key = driver.split(fun, {"noise_key": noise_key})[0].noise_key
+    if not isinstance(fun, Blackbox) or np.ndim(state.status) or not driver.is_eager((state, args)):
+        return _step(trace(fun, args, config, key), state, key)
+    if state.done:
+        return state
+    (outcome,) = HostObjective(fun, args, config).evaluate_all([np.asarray(state.trial.x)])
+    nerrors = np.int32(state.record.nerrors) + np.int32(outcome.raised)
+    return tell(update(state, record={"nerrors": nerrors}), outcome.value)

@@ -1,0 +1,40 @@
+"""Watching runs from the host: the callback and the progress bar."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jnewuoa._extras import require
+
+
+def wants_stop(callback: Callable[[Any], Any] | None, shown: Any) -> bool:
+    """Call the callback. It asks to stop by returning True or by raising `StopIteration`."""
+    try:
+        answer = None if callback is None else callback(shown)
+    except StopIteration:
+        return True
+    return np.ndim(answer) == 0 and np.asarray(answer).dtype == bool and bool(answer)
+
+
+class Progress:
+    """A tqdm bar of finished runs, or of evaluations if there is one run, and the best value."""
+
+    def __init__(self, shown: bool, runs: int) -> None:
+        self._best, self._single, self._bar = math.inf, runs == 1, None
+        if shown:
+            tqdm = require("tqdm.auto", "progress").tqdm
+            self._bar = tqdm(unit=" evaluations") if self._single else tqdm(total=runs, unit="run")
+
+    def report(self, best: float, evaluations: int, finished: int) -> None:
+        if self._bar is None:
+            return
+        if best < self._best:
+            self._best = best
+            self._bar.set_postfix_str(f"best={best:.8g}", refresh=False)
+        self._bar.update(evaluations if self._single else finished)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()

@@ -1,0 +1,153 @@
+"""What `minimize` and `multistart` share: choosing between the compiled loop and the host loop."""
+
+import os
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jnewuoa._drivers.blackbox import Blackbox, HostObjective, Outcome, blackbox
+from jnewuoa._drivers.host import HostLoop
+from jnewuoa._drivers.host_run import HostRun
+from jnewuoa._drivers.loops import Plan
+from jnewuoa._drivers.objective import Objective, UntraceableError, trace
+from jnewuoa._drivers.settings import Settings
+from jnewuoa._solver import checkpoint
+from jnewuoa._solver.config import Config
+from jnewuoa._solver.interface import begin
+from jnewuoa._solver.layout import is_traced
+from jnewuoa._solver.options import Options
+from jnewuoa._solver.resume import reopen
+from jnewuoa._solver.state import State
+
+
+class _Untraceable(HostObjective):
+    """A plain function that turned out to be a blackbox.
+
+    The warning waits for its first value: until then, tracing may have failed on a bug of its own.
+    """
+
+    def __init__(self, fun: Any, args: tuple[Any, ...], config: Config, error: Exception) -> None:
+        super().__init__(blackbox(fun), args, config)
+        self._warning: str | None = f"{error} Running it in a loop on the host."
+
+    def evaluate(self, x: np.ndarray, run: int = 0, number: int = 0) -> Outcome:
+        outcome = super().evaluate(x)
+        if self._warning is not None:
+            warning, self._warning = self._warning, None
+            warnings.warn(warning, stacklevel=6)
+        return outcome
+
+
+@jax.jit
+def _evaluate(objective: Objective, x: Any, key: Any, run: Any, number: Any) -> Any:
+    if key is not None:
+        key = key if run is None else jax.random.fold_in(key, run)
+        key = jax.random.fold_in(key, number)
+    return objective(x, key)[:2]
+
+
+class _Compiled(HostObjective):
+    """A JAX objective, called from the host loop."""
+
+    # It is likely to be cheap beside a write to disk.
+    checkpoint_every = 10.0
+
+    def __init__(self, objective: Objective, key: Any, batched: bool) -> None:
+        self._objective, self._key, self._batched = jax.device_put(objective), key, batched
+        self.concurrent = self.vectorized = False
+
+    def evaluate(self, x: np.ndarray, run: int = 0, number: int = 0) -> Outcome:
+        value, aux = _evaluate(self._objective, x, self._key, run if self._batched else None, number)
+        return Outcome(float(value), aux)
+
+
+def choose(
+    fun: Callable[..., Any],
+    args: tuple[Any, ...],
+    config: Config,
+    settings: Settings,
+    *,
+    eager: bool,
+    resuming: bool,
+    batched: bool,
+) -> Objective | HostObjective:
+    """The objective, in the form for the loop that will call it."""
+    if eager and isinstance(fun, Blackbox):
+        return HostObjective(fun, args, config)
+    try:
+        objective = trace(fun, args, config, settings.noise_key)
+    except UntraceableError as error:
+        if not eager or settings.noise_key is not None:
+            raise
+        return _Untraceable(fun, args, config, error)
+    needs_host = resuming or settings.checkpoint is not None
+    if eager and not is_traced(objective):
+        watched = settings.callback is not None or (settings.progress and not batched)
+        return _Compiled(objective, settings.noise_key, batched) if needs_host or watched else objective
+    if needs_host or settings.progress:
+        raise TypeError(
+            "checkpoint, progress and starting from a State work only outside jit, vmap and grad. "
+            "Inside them, loop over jnewuoa.step."
+        )
+    return objective
+
+
+def plan_for(config: Config, settings: Settings) -> Plan:
+    return Plan(config, settings.lanes, settings.callback, settings.finite_differences)
+
+
+def _members(state: State, batched: bool) -> list[State]:
+    if np.ndim(state.status) != batched:
+        raise ValueError(
+            f"This state holds runs of shape {np.shape(state.status)}. "
+            "minimize goes on with one run, and multistart with a row of them."
+        )
+    state = jax.device_get(state)
+    if not batched:
+        return [state]
+    return [jax.tree.map(lambda a, i=i: a[i], state) for i in range(len(state.status))]
+
+
+def run_on_host(
+    objective: HostObjective,
+    config: Config,
+    start: Any,
+    options: Options | None,
+    given: dict[str, Any],
+    settings: Settings,
+    batched: bool,
+) -> list[HostRun]:
+    """Run from points, from a state or from the checkpoint, to the end."""
+    path = settings.checkpoint
+    if isinstance(start, State):
+        if settings.resume:
+            raise ValueError("Pass a State as the start, or resume=True, not both.")
+        states = [reopen(state, given) for state in _members(start, batched)]
+    else:
+        states = [begin(config, x0, options) for x0 in (start if batched else [start])]
+        if path is not None and os.path.exists(path):
+            states = _from_checkpoint(path, states, given, settings.resume, batched)
+    runs = [HostRun(state) for state in states]
+    HostLoop(objective, runs, config.layout, settings, batched).run()
+    return runs
+
+
+def _from_checkpoint(
+    path: str, fresh: list[State], given: dict[str, Any], resume: bool, batched: bool
+) -> list[State]:
+    if not resume:
+        raise FileExistsError(
+            f"The checkpoint {path} exists. Pass resume=True to go on from it, or delete it."
+        )
+    config = fresh[0].config
+    saved = _members(checkpoint.with_layout(checkpoint.load(path), config.layout), batched)
+    reopened = [reopen(state, {"dtype": config.dtype, **given}) for state in saved]
+    if len(saved) != len(fresh) or not all(
+        np.array_equal(old.frame.start, new.frame.start)
+        for old, new in zip(saved, fresh, strict=True)
+    ):
+        raise ValueError(f"The checkpoint {path} belongs to a run from another start.")
+    return reopened

@@ -1,0 +1,123 @@
+"""The options that belong to a driver and not to the state machine."""
+
+import contextlib
+import numbers
+import os
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+
+from jnewuoa._drivers.blackbox import Blackbox
+from jnewuoa._solver import options as door
+from jnewuoa._solver.layout import is_traced
+
+DRIVER_OPTIONS = (
+    *("callback", "progress", "checkpoint", "checkpoint_every", "resume"),
+    *("schedule", "lanes", "derivatives", "noise_key"),
+)
+# Runs side by side on a CPU, where wider batches fall out of the cache, and on an accelerator.
+CPU_LANES = 64
+ACCELERATOR_LANES = 4096
+
+
+@dataclass(frozen=True)
+class Settings:
+    callback: Callable[[Any], Any] | None
+    progress: bool
+    checkpoint: str | None
+    checkpoint_every: float | None
+    resume: bool
+    lanes: int | None
+    finite_differences: bool
+    noise_key: jax.Array | None
+
+
+def split(fun: Any, given: Mapping[str, Any]) -> tuple[Settings, dict[str, Any]]:
+    """The driver's settings, and the options for the state machine."""
+    door.check_names(given, (*door.OPTIONS, *DRIVER_OPTIONS))
+    callback, checkpoint = given.get("callback"), given.get("checkpoint")
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function; got {callback!r}.")
+    if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
+        raise TypeError(f"checkpoint must be a path; got {checkpoint!r}.")
+    resume, every = door.flag("resume", given.get("resume")), given.get("checkpoint_every")
+    if checkpoint is None and (resume or every is not None):
+        raise ValueError("resume and checkpoint_every need checkpoint=<path>.")
+    if every is not None and not (isinstance(every, numbers.Real) and float(every) >= 0):
+        raise ValueError(f"checkpoint_every must be a time in seconds, 0 or more; got {every!r}.")
+    on_host = isinstance(fun, Blackbox)
+    if on_host and given.get("noise_key") is not None:
+        raise ValueError("noise_key is for JAX objectives. A blackbox draws its own random numbers.")
+    how = door.choice("derivatives", given.get("derivatives"), ("auto", "differences"), "auto")
+    settings = Settings(
+        callback=callback,
+        progress=door.flag("progress", given.get("progress")),
+        checkpoint=None if checkpoint is None else os.fspath(checkpoint),
+        checkpoint_every=every,
+        resume=resume,
+        lanes=_lanes(given, on_host),
+        finite_differences=how == "differences" or on_host,
+        noise_key=as_key("noise_key", given.get("noise_key")),
+    )
+    return settings, {name: value for name, value in given.items() if name in door.OPTIONS}
+
+
+def _lanes(given: Mapping[str, Any], on_host: bool) -> int | None:
+    schedules = ("auto", "sequential", "side_by_side")
+    schedule = door.choice("schedule", given.get("schedule"), schedules, "auto")
+    wide = on_host or jax.default_backend() != "cpu"
+    if given.get("lanes") is not None:
+        lanes = door.static_integer("lanes", given["lanes"])
+        if lanes < 1 or schedule == "sequential":
+            raise ValueError(f"lanes must be 1 or more, and needs runs side by side; got {lanes}.")
+        return lanes
+    if schedule == "sequential" or (schedule == "auto" and not wide):
+        return None
+    return ACCELERATOR_LANES if wide else CPU_LANES
+
+
+def as_key(name: str, key: Any) -> jax.Array | None:
+    """A typed PRNG key, from one of either kind or from a seed."""
+    if key is None:
+        return None
+    dtype, shape = getattr(key, "dtype", None), np.shape(key)
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
+        return key
+    if dtype == np.uint32 and shape == (2,):
+        return jax.random.wrap_key_data(key)
+    if shape == () and jnp.issubdtype(dtype or type(key), jnp.integer):
+        return jax.random.key(key)
+    raise TypeError(f"{name} must be one PRNG key or an integer seed; got {key!r}.")
+
+
+def is_eager(inputs: Any) -> bool:
+    """Whether this call is outside every JAX transformation, as far as its inputs show."""
+    return not is_traced(inputs) and not isinstance(jax.device_put(np.False_), Tracer)
+
+
+@contextlib.contextmanager
+def precision(eager: bool, dtype: Any) -> Iterator[Callable[[Any], Any]]:
+    """A scope in which an eager call has float64, and a function that delivers its results.
+
+    Where JAX has float64 switched off, results are NumPy arrays, which stay float64.
+    """
+    if not eager:
+        yield lambda tree: tree
+    elif jax.config.read("jax_enable_x64") or door.working_dtype(dtype) == np.float32:
+        yield _on_device
+    else:
+        with jax.enable_x64(True):
+            yield jax.device_get
+
+
+def _on_device(tree: Any) -> Any:
+    def move(leaf: Any) -> Any:
+        numeric = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "fiub"
+        return jax.device_put(leaf) if numeric else leaf
+
+    return jax.tree.map(move, tree)

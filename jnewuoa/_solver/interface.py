@@ -1,0 +1,117 @@
+"""`init`, `ask`, `tell`, `result` and `update_H`: the state machine in the user's variables."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jnewuoa._model.inverse import Inverse, appraise, exchange
+from jnewuoa._model.points import Points
+from jnewuoa._solver import machine
+from jnewuoa._solver.layout import is_traced
+from jnewuoa._solver.options import parse, require_precision
+from jnewuoa._solver.result import Result, flat_result, structured
+from jnewuoa._solver.state import State
+from jnewuoa._xla.kernel import one_kernel_unless_batched
+
+
+class BadValueError(TypeError, ValueError):
+    """The objective returned something other than one real number."""
+
+
+def real_value(value: Any, dtype: np.dtype, shape: tuple[int, ...] = ()) -> Any:
+    """A value of the objective, or a batch of them, as an array of exactly this shape."""
+    traced = is_traced(value)
+    try:
+        array = value if isinstance(value, Array) else (jnp if traced else np).asarray(value)
+    except (TypeError, ValueError):
+        array = np.asarray(None)
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+        kind = "a complex value" if array.dtype.kind == "c" else f"{value!r}"
+        hint = " To return more than the value, pass has_aux=True." * isinstance(value, tuple)
+        raise BadValueError(f"The objective must return a real scalar; got {kind}.{hint}")
+    if array.size != np.prod(shape):
+        wanted = f"one scalar per point, shape {shape}" if shape else "a scalar"
+        raise BadValueError(f"The objective must return {wanted}; got shape {array.shape}.")
+    with np.errstate(over="ignore"):
+        return (jnp if traced else np).asarray(array, dtype).reshape(shape)
+
+
+def check_state(state: Any) -> State:
+    if not isinstance(state, State):
+        raise TypeError(f"state must be a State from init, tell or load; got {state!r}.")
+    require_precision(state.config.dtype)
+    return state
+
+
+def over_batch(function: Callable[..., Any], state: State) -> Callable[..., Any]:
+    """`function`, mapped over whatever batch axes the state has."""
+    for _ in range(np.ndim(state.status)):
+        function = jax.vmap(function)
+    return function
+
+
+begin = jax.jit(machine.begin, static_argnums=0)
+
+
+def init(x0: Any, **options: Any) -> State:
+    """The state of a new run from `x0`. It takes the options of `minimize` that shape a run."""
+    return begin(*parse(x0, options))
+
+
+@jax.jit
+def _ask(state: State) -> Any:
+    return state.config.layout.unflatten(over_batch(machine.next_point, state)(state))
+
+
+def ask(state: State) -> Any:
+    """The point to evaluate next, in the structure of `x0`. A finished run gives its best point."""
+    return _ask(check_state(state))
+
+
+@jax.jit
+def _tell(state: State, value: Array) -> State:
+    advance = one_kernel_unless_batched(machine.advance, state.config.slots)
+    return over_batch(advance, state)(state, value)
+
+
+def tell(state: State, f: Any) -> State:
+    """The state after it learns `f`, the value at `ask(state)`. NaN or ±inf reports a failure."""
+    check_state(state)
+    return _tell(state, real_value(f, state.config.dtype, np.shape(state.status)))
+
+
+@jax.jit
+def _result(state: State) -> Result:
+    return over_batch(flat_result, state)(state)
+
+
+def result(state: State) -> Result:
+    """What the run has found so far."""
+    if isinstance(state, State) and not is_traced(state) and not jax.config.read("jax_enable_x64"):
+        with jax.enable_x64(True):
+            return structured(jax.device_get(_result(state)), state.config.layout)
+    return structured(_result(check_state(state)), state.config.layout)
+
+
+@jax.jit
+def update_H(  # noqa: N802
+    H: tuple[Array, Array, Array],  # noqa: N803
+    offsets: Array,
+    best: Array,
+    step: Array,
+    slot: Array,
+) -> tuple[Array, Array, Array]:
+    """H after point `slot` moves to `offsets[best] + step`, by section 4 of Powell (2006).
+
+    `offsets` holds the m points less the origin x_0, one per row. `H` is (Z, Ξᵀ, Υ) without the
+    constant term's row and column, with shapes (m, m - n - 1), (m, n) and (n, n), and Ω = Z Zᵀ.
+    The new points must be independent, so that σ of (4.12) is positive. It costs O((m + n)²).
+    """
+    inverse, unused = Inverse(*H), offsets[:, 0]
+    candidate = appraise(inverse, Points(offsets, unused, unused, jnp.asarray(best)), step)
+    factor, gradients, corner = exchange(inverse, candidate, jnp.asarray(slot))[0]
+    return factor, gradients, corner

@@ -1,0 +1,5 @@
+"""Pictures of runs. They need the extra `jnewuoa[plot]`."""
+
+from jnewuoa._adapters.plot import convergence, minima, path
+
+__all__ = ["convergence", "minima", "path"]

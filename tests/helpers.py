@@ -1,0 +1,100 @@
+"""Problems and checks that the tests share. Most have four variables, to share compilations."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jnewuoa as jn
+
+ROOT = Path(__file__).parents[1]
+METHODS = ("adaptive", "newuoa", "trb")
+X0 = np.array([0.6, 1.5, 0.7, 1.3])
+STARTS = np.random.default_rng(0).uniform(0.5, 2.0, (7, 4))
+
+
+def chrosen(x, a=1.0):
+    """Works on NumPy and JAX arrays alike. With a = 1 it is least at (1, ..., 1)."""
+    return (4 * (x[:-1] - x[1:] ** 2) ** 2 + (a - x[1:]) ** 2).sum()
+
+
+def quadratic(x, matrix, centre):
+    return 0.5 * (x - centre) @ (matrix @ (x - centre))
+
+
+def random_matrix(rng, n, condition=10.0):
+    rotation = np.linalg.qr(rng.standard_normal((n, n)))[0]
+    return rotation @ np.diag(np.geomspace(1, condition, n)) @ rotation.T
+
+
+class Logged:
+    """A host function that records its calls."""
+
+    def __init__(self, fun=chrosen):
+        self.fun, self.calls = fun, []
+
+    def __call__(self, x, *args):
+        with np.errstate(all="ignore"):
+            value = self.fun(x, *args)
+        self.calls.append((np.array(x), value))
+        return value
+
+    @property
+    def points(self):
+        return np.array([x for x, _ in self.calls])
+
+    @property
+    def values(self):
+        return np.array([value for _, value in self.calls], float)
+
+
+def solve(fun, x0=X0, args=(), **options):
+    """Minimize on the host, and check what must hold of every run."""
+    logged = Logged(fun)
+    result = jax.device_get(jn.minimize(jn.blackbox(logged), x0, args, **options))
+    points, values = logged.points, logged.values
+    assert result.nfev == len(values) <= options.get("maxfev", np.inf)
+    assert np.isfinite(points).all()
+    assert (points >= options.get("lower", -np.inf)).all()
+    assert (points <= options.get("upper", np.inf)).all()
+    if np.isfinite(values).any():
+        best = np.argmin(np.where(np.isfinite(values), values, np.inf))
+        assert result.fun == values[best].astype(result.fun.dtype)
+        np.testing.assert_array_equal(result.x, points[best])
+    return result, points
+
+
+def assert_same(first, second):
+    """Two pytrees are equal bit for bit."""
+    assert jax.tree.structure(first) == jax.tree.structure(second)
+    for a, b in zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True):
+        np.testing.assert_array_equal(np.asarray(a), np.asarray(b), strict=True)
+
+
+def environment():
+    cache = str(ROOT / ".cache" / "jax")
+    return {**os.environ, "PYTHONPATH": str(ROOT), "JAX_COMPILATION_CACHE_DIR": cache, "MPLBACKEND": "Agg"}
+
+
+def run_python(*arguments, cwd=None):
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        env=environment(),
+        cwd=cwd,
+        capture_output=True,
+        text=True,
+        timeout=400,
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def gloo_on_loopback():
+    """Gloo listens on the machine's own address unless it is told otherwise."""
+    from jax._src.lib import _jax
+
+    make = _jax.make_gloo_tcp_collectives
+    _jax.make_gloo_tcp_collectives = lambda **given: make(**given, hostname="127.0.0.1")

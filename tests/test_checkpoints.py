@@ -1,0 +1,161 @@
+"""Saving, loading and resuming."""
+
+import json
+import signal
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pytest
+
+import jnewuoa as jn
+from tests.helpers import ROOT, STARTS, X0, Logged, assert_same, chrosen, environment
+
+BOX = jn.blackbox(chrosen)
+
+
+class Pair(NamedTuple):
+    a: float
+    b: np.ndarray
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "run.npz"
+
+
+def test_states_come_back_whole(path):
+    states = [
+        jn.init(X0, method="trb", lower=0, gtol=1e-3, history=5, dtype=np.float32),
+        jn.init({"a": 1.0, "b": (np.ones((2, 1)), [2.0], None)}, noisy=True),
+        jax.vmap(jn.init)(STARTS),
+    ]
+    for state in states:
+        jn.save(path, state)
+        assert_same(jn.load(path), state)
+    state = jn.init(Pair(1.0, np.ones(3)))
+    jn.save(path, state)
+    assert_same(jn.load(path, like=Pair(0.0, np.zeros(3))), state)
+    assert type(jn.ask(jn.load(path))) is tuple and [p.name for p in path.parent.iterdir()] == ["run.npz"]
+
+
+@pytest.mark.parametrize("name", ["adaptive", "batch"])
+def test_files_of_format_1_open_and_go_on(name):
+    state = jn.load(ROOT / "tests" / "data" / f"format1-{name}.npz")
+    before = jn.result(state)
+    assert np.all(np.asarray(before.nfev) == 30)
+    after = jn.multistart(BOX, state, maxfev=900).best if name == "batch" else jn.minimize(BOX, state, maxfev=900)
+    np.testing.assert_allclose(after.x, 1, atol=1e-5)
+    if name == "adaptive":
+        np.testing.assert_array_equal(after.history.x[:30], before.history.x)
+
+
+def test_bad_files_get_clear_errors(path):
+    jn.save(path, jn.init(X0))
+    whole, arrays = path.read_bytes(), dict(np.load(path))
+    for content in (b"", b"hello", whole[: len(whole) // 2], whole[:-9]):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="not a jnewuoa checkpoint, or it is truncated"):
+            jn.load(path)
+    newer = json.dumps(json.loads(str(arrays["header"])) | {"version": 2})
+    for content, message in (
+        ({"a": np.zeros(3)}, "not a jnewuoa checkpoint"),
+        (arrays | {"header": newer}, "version 2, which is newer"),
+        (arrays | {"trial.x": np.zeros(3)}, "damaged.*trial.x"),
+    ):
+        np.savez(path, **content)
+        with pytest.raises(ValueError, match=message):
+            jn.load(path)
+
+
+def test_a_failed_write_keeps_the_old_file(path, monkeypatch):
+    jn.save(path, jn.init(X0))
+    before = path.read_bytes()
+    monkeypatch.setattr(np, "savez", lambda file, **_: (file.write(b"half"), 1 / 0))
+    with pytest.raises(ZeroDivisionError):
+        jn.save(path, jn.init(2 * X0))
+    assert path.read_bytes() == before and len(list(path.parent.iterdir())) == 1
+
+
+@pytest.mark.parametrize("drive", [jn.minimize, jn.multistart])
+def test_a_larger_budget_goes_on_as_if_never_stopped(path, drive):
+    fun, start = Logged(), X0 if drive is jn.minimize else STARTS[:2]
+    for budget in (4, 30, 30, 500):
+        found = drive(jn.blackbox(fun), start, maxfev=budget, checkpoint=path, resume=True, history=True)
+    assert_same(found, drive(BOX, start, maxfev=500, history=True))
+    assert len(fun.calls) == getattr(found, "runs", found).nfev.sum()
+
+
+def test_a_smaller_rhoend_refines_and_the_same_one_spends_nothing(path):
+    coarse = jn.minimize(chrosen, X0, rhoend=1e-2, checkpoint=path)
+    assert_same(jn.minimize(chrosen, jn.load(path)), coarse)
+    fine = jn.minimize(chrosen, X0, rhoend=1e-8, checkpoint=path, resume=True)
+    assert fine.success and fine.nfev > coarse.nfev and fine.fun < 1e-14 < coarse.fun
+
+
+def test_another_runs_checkpoint_is_refused_and_kept(path):
+    jn.minimize(BOX, X0, maxfev=5, checkpoint=path)
+    before = path.read_bytes()
+    for x0, options, message in (
+        (X0, {}, "exists. Pass resume=True"),
+        (2 * X0, {"resume": True}, "another start"),
+        (X0[:1], {"resume": True}, "shapes"),
+        (X0, {"resume": True, "lower": 0}, "started with lower"),
+        (X0, {"resume": True, "method": "trb"}, "started with method"),
+    ):
+        with pytest.raises((ValueError, FileExistsError), match=message):
+            jn.minimize(BOX, x0, checkpoint=path, **options)
+    assert path.read_bytes() == before
+    fun = Logged()
+    with pytest.raises(FileNotFoundError, match="folder"):
+        jn.minimize(jn.blackbox(fun), X0, checkpoint=path.parent / "missing" / "run.npz")
+    assert not fun.calls
+
+
+def test_first_points_that_arrive_early_are_in_the_checkpoint(path):
+    saved = []
+
+    def fun(x):
+        for _ in range(3000 * np.array_equal(x, X0)):
+            if (state := jn.load(path)).record.nfev == 8:
+                saved.append(state)
+                break
+            threading.Event().wait(0.02)
+        return chrosen(x)
+
+    with ThreadPoolExecutor(2) as pool:
+        whole = jn.minimize(jn.blackbox(fun, pool), X0, checkpoint=path)
+    assert_same(jn.minimize(BOX, saved[0]), whole)
+
+
+def test_a_killed_process_resumes_bit_for_bit(tmp_path):
+    script = """
+import os, signal, sys, jnewuoa as jn
+from tests.helpers import X0, chrosen
+log = open("calls", "a", buffering=1)
+calls = 0
+def fun(x):
+    global calls
+    calls += 1
+    print(x.tobytes().hex(), file=log)
+    if calls == int(sys.argv[1]):
+        os.kill(os.getpid(), signal.SIGKILL)
+    return chrosen(x)
+res = jn.minimize(jn.blackbox(fun), X0, checkpoint="run.npz", resume=True)
+print(res.x.tobytes().hex(), float(res.fun).hex(), res.hess.tobytes().hex(), res.nfev)
+"""
+
+    def run(folder, fatal):
+        (tmp_path / folder).mkdir(exist_ok=True)
+        command = [sys.executable, "-c", script, str(fatal)]
+        return subprocess.run(command, cwd=tmp_path / folder, env=environment(), capture_output=True, timeout=200)
+
+    whole = run("whole", 0)
+    assert whole.returncode == 0 and run("killed", 40).returncode == -signal.SIGKILL
+    assert run("killed", 0).stdout == whole.stdout
+    calls, repeated = ((tmp_path / name / "calls").read_text().split() for name in ("whole", "killed"))
+    assert repeated == calls[:40] + calls[39:]
