@@ -6,7 +6,7 @@ import pytest
 
 import jnewuoa as jn
 from jnewuoa._model import first_points, metric
-from jnewuoa._model.inverse import Inverse, appraise, exchange
+from jnewuoa._model.inverse import Inverse, appraise, exchanged, plan_exchange
 from jnewuoa._model.points import Points
 from jnewuoa._model.quadratic import Quadratic, hessian
 from jnewuoa._model.rebuild import rebuild_inverse
@@ -50,7 +50,7 @@ def assert_inverse(inverse, offsets, keep=slice(None), tolerance=1e-7):
 
 def points_of(offsets, best=0, active=None):
     active = np.ones(len(offsets), bool) if active is None else active
-    return Points(offsets, np.zeros(len(offsets)), active, np.int32(best))
+    return Points(offsets, np.zeros(len(offsets)), active, np.int32(best), ((offsets - offsets[best]) ** 2).sum(axis=1))
 
 
 @pytest.mark.parametrize(("n", "m"), SIZES)
@@ -108,7 +108,7 @@ def test_rebuild_drops_a_dependent_point_and_growth_refills_its_slot():
     assert_inverse(inverse, offsets, active)
     slot, step = np.argmin(active), rng.standard_normal(3)
     candidate = appraise(inverse, points_of(offsets, 0, active), step)
-    grown, _ = exchange(inverse, candidate, slot, np.int32(5))
+    grown = exchanged(inverse, plan_exchange(inverse, candidate, slot, np.int32(5)))
     offsets[slot] = step
     assert_inverse(grown, offsets)
 
@@ -121,7 +121,7 @@ def test_first_points_are_independent_for_every_npt():
         points = points_of(offsets, active=np.arange(21) < npt)
         offsets = np.asarray(first_points.pair_points(points, npt, np.ones(n, bool))[0])
         assert (offsets >= -room).all()
-        rebuilt = jax.jit(rebuild_inverse)(points._replace(offsets=offsets))
+        rebuilt = jax.jit(rebuild_inverse)(points_of(offsets, active=points.active))
         assert rebuilt.active.sum() == npt
         assert_inverse(rebuilt.inverse, offsets, slice(npt))
     # The paper's example of the order of the pairs, after (3.5).
@@ -151,6 +151,10 @@ def test_q_interpolates_and_h_inverts_throughout_a_run(method, n, npt):
             assert_interpolates(state)
             active = np.asarray(state.points.active)
             assert_inverse(state.inverse, state.points.offsets, active, tolerance=1e-4)
+            offsets = np.asarray(state.points.offsets)
+            distances = ((offsets - offsets[state.points.best]) ** 2).sum(axis=1)[active]
+            np.testing.assert_allclose(state.points.distances[active], distances, rtol=1e-6)
+            np.testing.assert_allclose(state.alphas, (state.inverse.factor**2).sum(axis=1), rtol=1e-6)
             checked += 1
     assert checked >= 8 and jn.result(state).success
     assert active.sum() == (15 if method == "adaptive" else npt)
@@ -198,7 +202,8 @@ def test_the_metric_rounds_contours_within_its_limit(rank):
     frame, change = metric.identity(6, np.float64), jax.jit(metric.rounding_change)
     for _ in range(300):
         seen = frame.basis.T @ matrix @ frame.basis
-        frame = metric.compose(frame, change(frame, seen, 0.0, np.ones(6, bool)))
+        step = change(frame, seen, 0.0, np.int32(6), np.ones(6, bool))
+        frame = metric.Metric(frame.basis @ step.basis, step.inverse @ frame.inverse)
     np.testing.assert_allclose(frame.basis @ frame.inverse, np.eye(6), atol=1e-7)
     assert np.linalg.det(frame.basis) == pytest.approx(1)
     assert np.linalg.cond(seen) < 1.1 if rank == 6 else 1e3 < np.linalg.cond(frame.basis) < 1e7

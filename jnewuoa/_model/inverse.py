@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jnewuoa._model.points import Points
-from jnewuoa._xla.arrays import divide, dot, indices, matvec, outer, row_squares, take, vecmat
+from jnewuoa._xla.arrays import divide, dot, indices, matvec, outer, take, vecmat
 
 
 class Inverse(NamedTuple):
@@ -29,6 +29,8 @@ class Candidate(NamedTuple):
     """The last n components of H w."""
     beta: Array
     """β of (4.12)."""
+    distances: Array
+    """The squared distance from the new point to each of the others."""
 
 
 class Column(NamedTuple):
@@ -38,6 +40,24 @@ class Column(NamedTuple):
     """λ, (m,)."""
     gradient: Array
     """The gradient at x_0, (n,)."""
+
+
+class Exchange(NamedTuple):
+    """The vectors whose outer products make up the update (4.11)."""
+
+    alpha: Array
+    sigma: Array
+    direction: Array
+    moved: Array
+    """Z gains the outer product of this with `direction`."""
+    residual: Column
+    """e_t - H w."""
+    old: Column
+    """H e_t."""
+    new: Column
+    """H e_t after the update. Its gradient is also what multiplies `residual` in the update."""
+    by_old: Array
+    """What multiplies `old` in the update."""
 
 
 def appraise(inverse: Inverse, points: Points, step: Array) -> Candidate:
@@ -54,12 +74,13 @@ def appraise(inverse: Inverse, points: Points, step: Array) -> Candidate:
     quartic = cross * cross + length * (dot(best, best) + 2.0 * cross + 0.5 * length)
     beta = quartic - dot(reduced, reduced) - dot(mixed + tail, step)
     is_best = indices(lagrange.size) == points.best
-    return Candidate(jnp.where(is_best, lagrange + 1.0, lagrange), tail, beta)
+    distances = points.distances + length - 2.0 * (along - cross)
+    return Candidate(jnp.where(is_best, lagrange + 1.0, lagrange), tail, beta, distances)
 
 
-def denominators(inverse: Inverse, candidate: Candidate) -> Array:
-    """σ of (7.2) for every point that the candidate could replace."""
-    return row_squares(inverse.factor) * candidate.beta + candidate.lagrange**2
+def denominators(alphas: Array, candidate: Candidate) -> Array:
+    """σ of (7.2) for every point that the candidate could replace, given the diagonal of Ω."""
+    return alphas * candidate.beta + candidate.lagrange**2
 
 
 def lagrange_column(inverse: Inverse, slot: Array) -> Column:
@@ -68,10 +89,10 @@ def lagrange_column(inverse: Inverse, slot: Array) -> Column:
     return Column(weights, take(inverse.gradients, slot))
 
 
-def exchange(
+def plan_exchange(
     inverse: Inverse, candidate: Candidate, slot: Array, new_column: Array | None = None
-) -> tuple[Inverse, Column]:
-    """H after the candidate takes `slot`, by (4.11) and (4.18), and its new column `slot`.
+) -> Exchange:
+    """The change to H when the candidate takes `slot`, by (4.11) and (4.18).
 
     With z the slot's row of Z and u = z / ‖z‖, the rotations (4.17) would gather Z u into one
     column and change that alone. So the update is of rank one, and needs no rotations.
@@ -83,18 +104,35 @@ def exchange(
     if new_column is not None:
         direction = jnp.where(indices(direction.size) == new_column, 1.0, direction)
     alpha, beta, tau = dot(direction, direction), candidate.beta, take(candidate.lagrange, slot)
-    over_sigma = 1.0 / (alpha * beta + tau * tau)
-
+    sigma = alpha * beta + tau * tau
     residual = jnp.where(indices(candidate.lagrange.size) == slot, 1.0, 0.0) - candidate.lagrange
-    weights, gradient = matvec(inverse.factor, direction), take(inverse.gradients, slot)
-    by_residual = (tau * gradient - alpha * candidate.tail) * over_sigma
-    by_column = (-tau * candidate.tail - beta * gradient) * over_sigma
-    root = jnp.sqrt(over_sigma)
-    moved = ((tau * root - 1.0) * divide(1.0, alpha)) * weights + root * residual
-
-    updated = Inverse(
-        factor=inverse.factor + outer(moved, direction),
-        gradients=inverse.gradients + outer(residual, by_residual) + outer(weights, by_column),
-        corner=inverse.corner - outer(candidate.tail, by_residual) + outer(gradient, by_column),
+    old = Column(matvec(inverse.factor, direction), take(inverse.gradients, slot))
+    root = lax.rsqrt(sigma)
+    return Exchange(
+        alpha=alpha,
+        sigma=sigma,
+        direction=direction,
+        moved=divide(tau * root - 1.0, alpha) * old.weights + root * residual,
+        residual=Column(residual, -candidate.tail),
+        old=old,
+        new=Column(
+            (alpha / sigma) * residual + (tau / sigma) * old.weights,
+            (tau / sigma) * old.gradient - (alpha / sigma) * candidate.tail,
+        ),
+        by_old=-(tau / sigma) * candidate.tail - (beta / sigma) * old.gradient,
     )
-    return updated, Column((alpha * residual + tau * weights) * over_sigma, by_residual)
+
+
+def exchanged(inverse: Inverse, change: Exchange) -> Inverse:
+    """H after an exchange. It reads H only element by element, so XLA updates H in place."""
+    residual, old, by_residual = change.residual, change.old, change.new.gradient
+    return Inverse(
+        inverse.factor + outer(change.moved, change.direction),
+        inverse.gradients + outer(residual.weights, by_residual) + outer(old.weights, change.by_old),
+        inverse.corner + outer(residual.gradient, by_residual) + outer(old.gradient, change.by_old),
+    )
+
+
+def exchanged_alphas(alphas: Array, change: Exchange) -> Array:
+    """The diagonal of Ω after an exchange."""
+    return alphas + change.moved * (2.0 * change.old.weights + change.alpha * change.moved)

@@ -10,20 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jnewuoa._xla.arrays import diagonal, column, divide, indices, matmul, outer, row, row_max, row_squares, take
+from jnewuoa._xla.arrays import column, divide, indices, matmul, outer, row, row_max, row_squares, take
 
 # One change tells apart squared eigenvalues down to 2^-OCTAVES of the largest.
 OCTAVES = 12
-DOUBT=0.03
-EA=0.
-EB=0.
-EN=0.
-GAMMA=0
-SN=0.
 # How much more it shortens a direction for each doubling of the squared eigenvalue.
 STRENGTH = 0.08
+# A change after more than n updates is stronger in proportion, up to this many times.
+MOST_SWEEPS = 3.0
+# The weight, per variable, of the Hessian's recent changes against the Hessian itself. Without it
+# the metric follows the spurious Hessians of kinks and of curved valleys.
+DOUBT = 0.005
 # The metric's condition number stays near or below this.
-MAX_CONDITION = {np.dtype(np.float64): 1e6, np.dtype(np.float32): 1e2}
+MAX_CONDITION = {np.dtype(np.float64): 1e5, np.dtype(np.float32): 1e2}
 
 
 class Metric(NamedTuple):
@@ -39,10 +38,6 @@ def identity(n: int, dtype: jnp.dtype) -> Metric:
     return Metric(jnp.eye(n, dtype=dtype), jnp.eye(n, dtype=dtype))
 
 
-def compose(metric: Metric, change: Metric) -> Metric:
-    return Metric(matmul(metric.basis, change.basis), matmul(change.inverse, metric.inverse))
-
-
 def reach(metric: Metric, free: Array) -> Array:
     """The most that a step of unit length moves any one variable."""
     return jnp.sqrt(jnp.where(free, row_squares(metric.basis), 0.0).max())
@@ -55,8 +50,11 @@ def axis_aligned(metric: Metric) -> Metric:
     return Metric(eye / lengths[None], eye * lengths[None])
 
 
-def rounding_change(metric: Metric, hessian: Array, drift: Array, free: Array) -> Metric:
+def rounding_change(metric: Metric, hessian: Array, drift: Array, age: Array, free: Array) -> Metric:
     """A change of variables that makes the model's contours rounder.
+
+    Since the metric last changed, the Hessian has been updated `age` times, and `drift` is the sum
+    of the squares of those changes. The result and its inverse are symmetric.
 
     It shortens each eigenvector of the Hessian in proportion to the logarithm of its eigenvalue's
     modulus, down to a fixed fraction of the largest. No eigenvalues are computed: for 0 < b ≤ 1,
@@ -66,24 +64,27 @@ def rounding_change(metric: Metric, hessian: Array, drift: Array, free: Array) -
     eye = jnp.eye(n, dtype=hessian.dtype)
     scale = divide(1.0, row_max(jnp.abs(hessian)).max())
     hessian = hessian * scale
-    squared = matmul(hessian, hessian)
-    tg = matmul(metric.basis, hessian); sq2 = matmul(tg.T, tg)
-    squared = jnp.where(GAMMA>0, sq2*(diagonal(squared).sum()/(1e-300+diagonal(sq2).sum())), squared)
-    # Along a direction where F is flat, this term is what stops the metric stretching for ever.
-    basis = jnp.where(column(free), metric.basis, 0.0)
+    # Adding a multiple of Tᵀ T draws the metric back toward the user's variables. It does so as far
+    # as the Hessian is in doubt, and it stops a direction where F is flat from stretching for ever.
+    count = jnp.sum(free, dtype=hessian.dtype)
+    sweeps = jnp.maximum(age.astype(count.dtype) / count, 1.0)
     thinnest = jnp.where(free, row_squares(metric.inverse), 0.0).max()
-    widest = row_squares(basis).max()
-    doubt = DOUBT * jnp.minimum(drift * scale * scale, 1e10) * thinnest**EA / widest**EB * (jnp.sum(free)/20)**EN
-    squared += matmul(basis.T, basis) * (doubt + thinnest / MAX_CONDITION[hessian.dtype] ** 2)
+    doubt = DOUBT * count / sweeps * jnp.where(drift * scale * scale < 1e6, drift * scale * scale, 1e6)
+    basis = jnp.where(column(free), metric.basis, 0.0)
+    pull = jnp.sqrt(doubt + thinnest / MAX_CONDITION[hessian.dtype] ** 2)
+    stacked = jnp.concatenate([hessian, pull * basis])
+    squared = matmul(stacked.T, stacked)
     remainder = eye - squared / jnp.sqrt(row_squares(squared).sum())
+
+    strength = STRENGTH * jnp.minimum(sweeps, MOST_SWEEPS)
 
     def accumulate(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         power, total = carry
-        return matmul(power, power), total + STRENGTH * (jnp.sum(free)/5)**-SN * (eye - power)
+        return matmul(power, power), total + strength * (eye - power)
 
     _, stiffness = lax.fori_loop(0, OCTAVES, accumulate, (remainder, eye))
     softness, log_volume = _invert(stiffness)
-    mean = jnp.exp(log_volume / jnp.sum(free, dtype=hessian.dtype))
+    mean = jnp.exp(log_volume / count)
     scale = column(jnp.where(free, mean, 1.0))
     return Metric(softness * scale, stiffness / scale)
 

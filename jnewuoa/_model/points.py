@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jnewuoa._xla.arrays import row, row_squares, take
+from jnewuoa._xla.arrays import argmax, column, row, take
 
 
 class Points(NamedTuple):
@@ -19,6 +19,13 @@ class Points(NamedTuple):
     """Which slots hold a point, (m,). An empty slot has zeros in H and Q."""
     best: Array
     """opt: the slot of the least value."""
+    distances: Array
+    """‖x_j - x_opt‖², (m,). Steps update it, and chores compute it afresh."""
+
+    @property
+    def farthest(self) -> Array:
+        """The slot of the point that is furthest from x_opt."""
+        return argmax(jnp.where(self.active, self.distances, 0.0))
 
     @property
     def best_offset(self) -> Array:
@@ -34,6 +41,7 @@ class Points(NamedTuple):
         return jnp.where(self.active, self.values - self.best_value, 0.0)
 
 
-def squared_distances(points: Points, offset: Array) -> Array:
-    """The squared distance from `offset` to each point, and 0 in empty slots."""
-    return jnp.where(points.active, row_squares(points.offsets - row(offset)), 0.0)
+def centred(points: Points) -> Points:
+    """The points with x_opt as their origin, and zeros in the empty slots."""
+    offsets = jnp.where(column(points.active), points.offsets - row(points.best_offset), 0.0)
+    return points._replace(offsets=offsets)

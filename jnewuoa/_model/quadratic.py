@@ -58,11 +58,11 @@ def gradient_at_best(change: Column, points: Points) -> Array:
     return change.gradient + implicit_times(change.weights, points.offsets, points.best_offset)
 
 
-def release(model: Quadratic, offsets: Array, slot: Array) -> Quadratic:
+def release(model: Quadratic, offsets: Array, slot: Array, leaving: Array) -> Quadratic:
     """The same quadratic with a point's share moved into Γ, so that it can leave: (4.29)."""
     if _is_explicit(offsets):
         return model
-    leaving, weight = take(offsets, slot), take(model.weights, slot)
+    weight = take(model.weights, slot)
     return model._replace(
         explicit=model.explicit + outer(weight * leaving, leaving),
         weights=put(model.weights, slot, jnp.zeros_like(weight)),

@@ -1,13 +1,14 @@
 """H from the points alone, in O(m³): the first H, and the recovery from rounding errors.
 
 If the columns of N span the null space of X in (1.3), then Ω = N (Nᵀ A N)⁻¹ Nᵀ. Elimination on the
-points gives N, and Gram-Schmidt in the inner product A turns N into Z. Both pivot, so a point that
-adds nothing to the others is found and left out. The origin must be at x_opt.
+points gives N, and the Cholesky factor of Nᵀ A N turns N into Z. Both pivot, so a point that adds
+nothing to the others is found and left out. The origin must be at x_opt.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jnewuoa._model.inverse import Inverse
@@ -15,6 +16,7 @@ from jnewuoa._model.points import Points
 from jnewuoa._xla.arrays import (
     argmax,
     column,
+    diagonal,
     divide,
     indices,
     matmul,
@@ -23,6 +25,7 @@ from jnewuoa._xla.arrays import (
     put,
     row,
     row_squares,
+    rows_at,
     take,
     vecmat,
 )
@@ -40,50 +43,51 @@ class Rebuilt(NamedTuple):
 
 
 class _Simplex(NamedTuple):
-    remainder: Array
-    """Each point less its part in the span of the vertices, (m, n)."""
     coordinates: Array
     """Each point's coordinates in the vertices, one column per vertex, (m, n)."""
     gradients: Array
-    """The gradient of each coordinate, (n, n)."""
+    """The gradient of each coordinate, one column per vertex, (n, n)."""
     vertices: Array
-    """The slot of each vertex, or -1, (n,)."""
+    """The slot of each vertex. A missing one has that of x_opt, where A is zero, (n,)."""
 
 
-class _Basis(NamedTuple):
-    factor: Array
-    """Zᵀ so far."""
-    images: Array
-    """(A Z)ᵀ so far."""
+class _Cholesky(NamedTuple):
+    rows: Array
+    """For each pivot so far, its row of the Cholesky factor and then its column of Z, (r, 2m)."""
     pivots: Array
-    """β of each point, were it the next to join."""
-    joined: Array
+    """β of each point, were it the next to join; -inf once it has."""
 
 
 def rebuild_inverse(points: Points) -> Rebuilt:
-    """H for as many of the active points as are independent."""
-    offsets = jnp.where(column(points.active), points.offsets, 0.0)
-    slots = indices(offsets.shape[0])
-    lengths = row_squares(offsets)
-    simplex = _find_simplex(offsets, lengths)
-    vertices = jnp.where(column(slots) == row(simplex.vertices), 1.0, 0.0).astype(offsets.dtype)
-    is_vertex = row_squares(vertices) > 0
-    others = points.active & ~is_vertex & (slots != points.best)
+    """H for as many of the active points as are independent. Empty slots must hold zeros."""
+    offsets, lengths = points.offsets, points.distances
+    is_best = indices(lengths.size) == points.best
+    coordinates, slopes, vertices = _find_simplex(offsets, lengths, points.best)
+    chosen = (column(indices(lengths.size)) == row(vertices)) & ~column(is_best)
+    is_vertex, place = chosen.any(axis=1), argmax(chosen)
+
+    def in_slots(matrix: Array) -> Array:
+        """A matrix with a column per vertex, as one with a row per slot."""
+        return jnp.where(column(is_vertex), rows_at(matrix.T, place), 0.0)
 
     # The row and column of x_opt in A are zero, so its entries in H are filled in last.
     kernel = 0.5 * matmul(offsets, offsets.T) ** 2
-    basis = _orthonormalize(kernel, lengths, simplex.coordinates, vertices, others)
-    linear = matmul(simplex.gradients.T, vertices.T)  # linear interpolation's gradients, (n, m)
-    pushed = matmul(linear, kernel)
-    gradients = linear - matmul(matmul(linear, basis.images.T), basis.factor)
-    corner = -matmul(pushed, gradients.T)
+    at_vertices = rows_at(kernel, vertices)
+    images = kernel - matmul(coordinates, at_vertices)
+    reduced = images - matmul(rows_at(images.T, vertices).T, coordinates.T)  # Nᵀ A N
+    null = jnp.eye(lengths.size, dtype=offsets.dtype) - in_slots(coordinates).T  # Nᵀ
+    sizes = (lengths + matvec(jnp.abs(coordinates), rows_at(lengths, vertices))) ** 2
+    others = points.active & ~is_vertex & ~is_best
+    factor, joined = _factorize(reduced, null, jnp.where(others, sizes, jnp.inf), offsets.shape[1])
+
+    # With L the gradients of linear interpolation on the vertices, Ξ = L - L A Ω and Υ = -L A Ξᵀ.
+    pushed = matmul(slopes, at_vertices)
+    gradients = in_slots(slopes) - matmul(matmul(pushed, factor.T), factor).T
+    corner = -matmul(pushed, gradients)
     inverse = Inverse(
-        factor=_balance(basis.factor.T, points.best),
-        gradients=_balance(gradients.T, points.best),
-        corner=0.5 * (corner + corner.T),
+        _balance(factor.T, points.best), _balance(gradients, points.best), 0.5 * (corner + corner.T)
     )
-    kept = is_vertex | basis.joined | (slots == points.best)
-    return Rebuilt(inverse, kept, jnp.sum(simplex.vertices >= 0, dtype=jnp.int32))
+    return Rebuilt(inverse, is_vertex | joined | is_best, jnp.sum(is_vertex, dtype=np.int32))
 
 
 def _balance(matrix: Array, best: Array) -> Array:
@@ -91,61 +95,45 @@ def _balance(matrix: Array, best: Array) -> Array:
     return put(matrix, best, -vecmat(jnp.ones(matrix.shape[0], matrix.dtype), matrix))
 
 
-def _find_simplex(offsets: Array, lengths: Array) -> _Simplex:
+def _find_simplex(offsets: Array, lengths: Array, best: Array) -> _Simplex:
     """Choose n points that span the space well, preferring those near x_opt."""
-    n = offsets.shape[1]
+    m, n = offsets.shape
     floor = PIVOT_MARGIN * jnp.finfo(offsets.dtype).eps * lengths
+    nearness = divide(1.0, lengths)
 
-    def choose(k: Array, simplex: _Simplex) -> _Simplex:
-        heights = row_squares(simplex.remainder)
-        merit = jnp.where(heights > floor, heights / lengths / lengths, 0.0)
+    def choose(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        remainder, coordinates, vertices = carry
+        heights = row_squares(remainder)[:m]
+        slot = argmax(jnp.where(heights > floor, heights * nearness * nearness, 0.0))
+        found = take(heights, slot) > take(floor, slot)
+        normal = take(remainder, slot)
+        share = matvec(remainder, jnp.where(found, normal / take(heights, slot), 0.0))
+        change = jnp.where(indices(n) == k, 1.0, -take(coordinates, slot))
+        vertices = put(vertices, k, jnp.where(found, slot, best))
+        return remainder - outer(share, normal), coordinates + outer(share, change), vertices
+
+    # The coordinates of the unit vectors, carried along below the points, are the gradients.
+    remainder = jnp.concatenate([offsets, jnp.eye(n, dtype=offsets.dtype)])
+    start = remainder, jnp.zeros_like(remainder), jnp.zeros(n, np.int32)
+    _, coordinates, vertices = lax.fori_loop(np.int32(0), np.int32(n), choose, start)
+    return _Simplex(coordinates[:m], coordinates[m:], vertices)
+
+
+def _factorize(reduced: Array, null: Array, sizes: Array, n: int) -> tuple[Array, Array]:
+    """Zᵀ and the points in it. `sizes` bounds the terms of each pivot, or is inf to bar a point."""
+    m = sizes.size
+    floor = PIVOT_MARGIN * jnp.finfo(reduced.dtype).eps
+
+    def join(k: Array, so_far: _Cholesky) -> _Cholesky:
+        merit = divide(so_far.pivots, sizes)
         slot = argmax(merit)
-        found = take(merit, slot) > 0
-        normal = take(simplex.remainder, slot)
-        gradient = jnp.where(found, normal / take(heights, slot), 0.0)
-        share = matvec(simplex.remainder, gradient)
-        change = jnp.where(indices(n) == k, 1.0, -take(simplex.coordinates, slot))
-        return _Simplex(
-            simplex.remainder - outer(share, normal),
-            simplex.coordinates + outer(share, change),
-            simplex.gradients + outer(change, gradient),
-            jnp.where((indices(n) == k) & found, slot, simplex.vertices),
-        )
+        found = take(merit, slot) > floor
+        line = jnp.concatenate([take(reduced, slot), take(null, slot)])
+        line -= vecmat(take(so_far.rows, slot, axis=1), so_far.rows)
+        line *= jnp.where(found, lax.rsqrt(take(so_far.pivots, slot)), 0.0)
+        pivots = jnp.where(found & (indices(m) == slot), -jnp.inf, so_far.pivots - line[:m] ** 2)
+        return _Cholesky(put(so_far.rows, k, line), pivots)
 
-    start = _Simplex(
-        offsets, jnp.zeros_like(offsets), jnp.zeros((n, n), offsets.dtype), jnp.full(n, -1, "int32")
-    )
-    return lax.fori_loop(jnp.int32(0), jnp.int32(n), choose, start)
-
-
-def _orthonormalize(
-    kernel: Array, lengths: Array, coordinates: Array, vertices: Array, others: Array
-) -> _Basis:
-    """Z, by pivoted Gram-Schmidt on the null vectors e_j - (x_j's coordinates)."""
-    m, n = coordinates.shape
-    null = jnp.eye(m, dtype=kernel.dtype) - matmul(coordinates, vertices.T)
-    images = kernel - matmul(coordinates, matmul(vertices.T, kernel))  # Nᵀ A
-    sizes = matvec(jnp.abs(null), lengths) ** 2
-    floor = PIVOT_MARGIN * jnp.finfo(kernel.dtype).eps * sizes
-
-    def join(k: Array, basis: _Basis) -> _Basis:
-        merit = jnp.where(others & ~basis.joined & (basis.pivots > floor), basis.pivots / sizes, 0)
-        slot = argmax(merit)
-        vector = take(null, slot)
-        vector = vector - vecmat(matvec(basis.images, vector), basis.factor)
-        image = matvec(kernel, vector)
-        overlap = matvec(null, image)
-        pivot = take(overlap, slot)
-        found = (take(merit, slot) > 0) & (pivot > 0)
-        scale = jnp.sqrt(divide(1.0, jnp.where(found, pivot, 0.0)))
-        return _Basis(
-            put(basis.factor, k, scale * vector),
-            put(basis.images, k, scale * image),
-            basis.pivots - (scale * overlap) ** 2,
-            basis.joined | (found & (indices(m) == slot)),
-        )
-
-    empty = jnp.zeros((m - n - 1, m), kernel.dtype)
-    pivots = matvec(images * null, jnp.ones(m, kernel.dtype))
-    start = _Basis(empty, empty, pivots, jnp.zeros(m, bool))
-    return lax.fori_loop(jnp.int32(0), jnp.int32(m - n - 1), join, start)
+    start = _Cholesky(jnp.zeros((m - n - 1, 2 * m), reduced.dtype), diagonal(reduced))
+    rows, pivots = lax.fori_loop(np.int32(0), np.int32(m - n - 1), join, start)
+    return rows[:, m:], pivots == -jnp.inf

@@ -3,9 +3,9 @@
 from jax import Array
 
 from jnewuoa._model.inverse import Inverse
-from jnewuoa._model.points import Points
+from jnewuoa._model.points import Points, centred
 from jnewuoa._model.quadratic import Quadratic
-from jnewuoa._xla.arrays import column, dot, matmul, matvec, outer, row, vecmat
+from jnewuoa._xla.arrays import column, dot, matmul, matvec, outer, row, row_squares, vecmat
 
 
 def shift_origin(
@@ -13,12 +13,13 @@ def shift_origin(
 ) -> tuple[Points, Inverse, Quadratic]:
     """The same points, H and Q, expressed with x_opt as x_0. It costs O(m² n)."""
     shift = points.best_offset
-    centred = points.offsets - row(0.5 * shift)
-    mixing = column(matvec(centred, shift)) * centred + row(0.25 * dot(shift, shift) * shift)
-    half = vecmat(model.weights, centred)  # v of (7.14)
+    middle = points.offsets - row(0.5 * shift)
+    mixing = column(matvec(middle, shift)) * middle + row(0.25 * dot(shift, shift) * shift)
+    half = vecmat(model.weights, middle)  # v of (7.14)
     explicit = model.explicit + outer(half, shift) + outer(shift, half)
+    points = centred(points)
     return (
-        points._replace(offsets=points.offsets - row(shift)),
+        points._replace(distances=row_squares(points.offsets)),
         _shifted_inverse(inverse, mixing.T),
         model._replace(explicit=explicit),
     )

@@ -5,6 +5,8 @@ import numpy as np
 
 from jnewuoa._model import metric as metrics
 from jnewuoa._model import quadratic
+from jnewuoa._model.metric import Metric
+from jnewuoa._model.points import centred
 from jnewuoa._model.quadratic import Quadratic
 from jnewuoa._model.rebuild import rebuild_inverse
 from jnewuoa._model.shift import shift_origin
@@ -13,7 +15,7 @@ from jnewuoa._solver.frame import free_variables
 from jnewuoa._solver.state import Chore, Phase, State, update
 from jnewuoa._solver.status import Status
 from jnewuoa._solver.stopping import halt
-from jnewuoa._xla.arrays import column, dot, matmul, matvec, row, take, vecmat
+from jnewuoa._xla.arrays import dot, matmul, matvec, row, row_squares, take
 from jnewuoa._xla.control import when
 
 # A run that needs this many restarts with one ρ is beyond repair.
@@ -31,7 +33,8 @@ def do_chores(state: State) -> State:
 
 def _shift(state: State) -> State:
     points, inverse, model = shift_origin(state.points, state.inverse, state.model)
-    return update(state, points=points, inverse=inverse, model=model, upkeep={"chore": Chore.NONE})
+    state = update(state, points=points, inverse=inverse, alphas=row_squares(inverse.factor))
+    return update(state, model=model, upkeep={"chore": Chore.NONE})
 
 
 def rebuild(state: State) -> State:
@@ -40,25 +43,25 @@ def rebuild(state: State) -> State:
     hessian = quadratic.hessian(state.model, points.offsets)
     sound = jnp.isfinite(dot(gradient, matvec(hessian, gradient)))
     gradient, hessian = jnp.where(sound, gradient, 0.0), jnp.where(sound, hessian, 0.0)
-    offsets = jnp.where(column(points.active), points.offsets - row(points.best_offset), 0.0)
+    offsets = centred(points).offsets
     free = free_variables(state)
 
     if (metric := state.frame.metric) is not None:
-        change = metrics.rounding_change(metric, hessian, state.upkeep.drift, free)
-        offsets = matmul(offsets, change.inverse.T)
-        gradient = vecmat(gradient, change.basis)
-        hessian = matmul(change.basis.T, matmul(hessian, change.basis))
-        state = update(
-            state,
-            frame={"metric": metrics.compose(metric, change)},
-            trial={"step": matvec(change.inverse, state.trial.step)},
-        )
+        change = metrics.rounding_change(metric, hessian, state.upkeep.drift, state.upkeep.age, free)
+        n, step = free.size, state.trial.step
+        # Stacking what is multiplied by the same matrix saves compilation.
+        vectors = matmul(jnp.concatenate([metric.inverse.T, row(step), offsets]), change.inverse)
+        forms = matmul(jnp.concatenate([metric.basis, row(gradient), hessian]), change.basis)
+        metric, step, offsets = Metric(forms[:n], vectors[:n].T), vectors[n], vectors[n + 1 :]
+        gradient, hessian = forms[n], matmul(change.basis, forms[n + 1 :])
+        state = update(state, frame={"metric": metric}, trial={"step": step})
 
-    inverse, active, dimension = rebuild_inverse(points._replace(offsets=offsets))
+    points = points._replace(offsets=offsets, distances=row_squares(offsets))
+    inverse, active, dimension = rebuild_inverse(points)
     complete = dimension == jnp.sum(free, dtype=np.int32)
     if not state.config.adaptive:
         complete &= jnp.all(active == points.active)
-    points = points._replace(offsets=offsets, active=active)
+    points = points._replace(active=active)
     terms = offsets * (row(gradient) + 0.5 * matmul(offsets, hessian))
     residuals = points.excess / state.frame.value_unit - matvec(terms, jnp.ones_like(gradient))
     fit = quadratic.least_norm_fit(inverse, jnp.where(active, residuals, 0.0))
@@ -71,6 +74,7 @@ def rebuild(state: State) -> State:
         phase=jnp.where(moot, Phase.PLAN_TRUST, state.phase),
         points=points,
         inverse=inverse,
+        alphas=row_squares(inverse.factor),
         model=model,
         upkeep={
             "chore": jnp.where(complete, Chore.NONE, Chore.RESTART),

@@ -9,8 +9,10 @@ from jnewuoa._solver.layout import Layout
 
 METHODS = ("adaptive", "newuoa", "trb")
 DEFAULT_METHOD = "adaptive"
-# The adaptive point set grows to this many points per variable, plus one.
-GROWTH_PER_VARIABLE = 4
+# The adaptive point set grows to this many points per variable, plus one; but to no fewer than
+# determine a quadratic in five variables. More saved few evaluations, and cost twice the time.
+GROWTH_PER_VARIABLE = 3
+LEAST_GROWTH = 21
 
 
 def full_quadratic(n: Any) -> Any:
@@ -57,7 +59,7 @@ class Config:
         return self.dtype.itemsize * (m * (m + n) + 4 * n * n + self.history * (n + 1))
 
 
-def default_slots(method: str, n: int, npt: int) -> int:
-    if method != "adaptive":
-        return npt
-    return max(npt, min(full_quadratic(n), GROWTH_PER_VARIABLE * n + 1))
+def grown_size(n: Any, npt: Any, xp: Any = np) -> Any:
+    """The number of points that the adaptive set grows to."""
+    wanted = xp.maximum(xp.maximum(GROWTH_PER_VARIABLE * n + 1, LEAST_GROWTH), npt)
+    return xp.minimum(wanted, full_quadratic(n))

@@ -6,7 +6,6 @@ from jax import Array
 
 from jnewuoa._model import first_points as pattern
 from jnewuoa._model.metric import axis_aligned
-from jnewuoa._model.points import Points
 from jnewuoa._solver.frame import box_of, free_variables, locate
 from jnewuoa._solver.state import Chore, Phase, State, code, update
 from jnewuoa._solver.status import Status
@@ -43,7 +42,8 @@ def lay_out(state: State) -> State:
     offsets = pattern.axis_points(*_room(state), rho, config.npt, config.slots)
     offsets = jnp.where(row(free_variables(state)), offsets, 0.0)
     active = (row_max(jnp.abs(offsets)) > 0) | (indices(config.slots) == 0)
-    points = Points(offsets, jnp.full(config.slots, jnp.inf, rho.dtype), active, jnp.int32(0))
+    values = jnp.full(config.slots, jnp.inf, rho.dtype)
+    points = {"offsets": offsets, "values": values, "active": active, "best": jnp.int32(0)}
     state = update(state, points=points, upkeep={"pending": active, "round": jnp.int32(0)})
     return queue(state)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jnewuoa._model.inverse import Inverse, appraise, exchange
+from jnewuoa._model.inverse import Inverse, appraise, exchanged, plan_exchange
 from jnewuoa._model.points import Points
 from jnewuoa._solver import machine
 from jnewuoa._solver.layout import is_traced
@@ -112,6 +112,6 @@ def update_H(  # noqa: N802
     The new points must be independent, so that σ of (4.12) is positive. It costs O((m + n)²).
     """
     inverse, unused = Inverse(*H), offsets[:, 0]
-    candidate = appraise(inverse, Points(offsets, unused, unused, jnp.asarray(best)), step)
-    factor, gradients, corner = exchange(inverse, candidate, jnp.asarray(slot))[0]
+    candidate = appraise(inverse, Points(offsets, unused, unused, jnp.asarray(best), unused), step)
+    factor, gradients, corner = exchanged(inverse, plan_exchange(inverse, candidate, jnp.asarray(slot)))
     return factor, gradients, corner

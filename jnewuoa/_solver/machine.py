@@ -7,7 +7,7 @@ from jax import Array, lax
 from jnewuoa._model.inverse import Inverse
 from jnewuoa._model.points import Points
 from jnewuoa._model.quadratic import Quadratic
-from jnewuoa._solver import first_points, plan, stopping
+from jnewuoa._solver import first_points, noise, plan, stopping
 from jnewuoa._solver.chores import do_chores
 from jnewuoa._solver.config import Config
 from jnewuoa._solver.frame import first_frame, locate, widest_radius
@@ -27,7 +27,7 @@ from jnewuoa._solver.state import (
 )
 from jnewuoa._solver.status import Status
 from jnewuoa._xla.arrays import put, take
-from jnewuoa._xla.control import when
+from jnewuoa._xla.control import select, when
 
 # Each pass that asks for no value cuts a radius by a tenth, so far fewer than this can occur.
 MAX_PASSES = 1000
@@ -53,10 +53,11 @@ def begin(config: Config, x0: Array, options: Options) -> State:
         ),
         trial=Trial(frame.start, full(0, n), zero, zero),
         frame=frame,
-        radii=Radii(full(1), full(1), full(0), no, no, no, full(np.inf, 3), full(np.inf), no),
+        radii=Radii(full(1), full(1), full(0), full(-1), no, no, full(np.inf, 2), full(np.inf), no),
         upkeep=Upkeep(zero, jnp.zeros(m, bool), zero, zero, full(0), zero, zero),
-        noise=Noise(full(np.inf), full(0), full(0)) if config.noisy else None,
-        points=Points(full(0, m, n), full(np.inf, m), jnp.zeros(m, bool), zero),
+        noise=Noise(full(np.inf), full(0), full(0), no, full(0, n)) if config.noisy else None,
+        points=Points(full(0, m, n), full(np.inf, m), jnp.zeros(m, bool), zero, full(0, m)),
+        alphas=full(0, m),
         inverse=Inverse(full(0, m, m - n - 1), full(0, m, n), full(0, n, n)),
         model=Quadratic(full(0, n), full(0, n, n), full(0, m)),
     )
@@ -90,7 +91,10 @@ def absorb(state: State, value: Array) -> State:
     state = when(phase == Phase.FIRST_POINT, lambda s: first_points.store(s, value), state)
     stepped = (phase == Phase.TRUST_POINT) | (phase == Phase.GEOMETRY_POINT)
     state = when(stepped, lambda s: learn(s, value), state)
-    return update(state, phase=jnp.where(phase == Phase.LAST_POINT, Phase.REDUCE, state.phase))
+    extra = phase == Phase.EXTRA_POINT
+    if state.noise is not None:
+        state = select(extra, noise.remeasured(state, value), state)
+    return update(state, phase=jnp.where(extra, Phase.REDUCE, state.phase))
 
 
 def note(record: Record, x: Array, value: Array, wanted: Array) -> Record:

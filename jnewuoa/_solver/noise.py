@@ -1,48 +1,81 @@
-"""`noisy=True`: finding the radius at which noise takes over, and restarting above it."""
+"""`noisy=True`: keeping the points far enough apart that F varies more than its noise.
+
+At the end of each stage the run measures F(x_opt) again, which shows the size of the noise. If a
+smaller ρ would bring the values within it, the run instead restarts around the model's minimum. It
+keeps the metric, and with it the shape of the problem.
+"""
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jnewuoa._solver.frame import locate
 from jnewuoa._solver.state import Chore, Phase, State, update
+from jnewuoa._xla.arrays import divide
 from jnewuoa._xla.control import select
 
+# Values should lie between these many times the noise above the best. Too near drowns them, and too
+# far is no longer quadratic. No one figure suits all problems, so the stages range over them.
+LEAST_MARGIN = 5.0
+MOST_MARGIN = 1500.0
+GOLDEN = 0.618034
+# A stage that would not halve ρ becomes a restart.
+LEAST_REDUCTION = 0.5
+# A restart widens ρ by at most this factor, and to at most this many times rhobeg.
+WIDEN = 10.0
+WIDEST = 100.0
+# An estimate of the noise keeps this share of its weight from one stage to the next.
+FADE = 0.7
+# Values should draw together tenfold or more in a stage. Keeping this share shows noise.
 STALLED = 0.3
-MARGIN = 3.0
-WIDEN = 100.0
-NRHO = 0.1
-CAP = 1.0
-KEEPH = 0
-BUMP = 1.0
 
 
-def signal(state: State) -> Array:
-    """How far the values in the set typically lie above the best."""
-    points = state.points
-    return points.excess.sum() / jnp.maximum(jnp.sum(points.active, dtype=points.values.dtype) - 1, 1)
+def remeasured(state: State, value: Array) -> State:
+    """Take in a second value at x_opt."""
+    noise, first = state.noise, state.points.best_value
+    assert noise is not None
+    size = jnp.abs(first)
+    # Noise may shrink with F, so an old estimate counts for no more than its share.
+    old = FADE * noise.level * jnp.minimum(divide(size, noise.size, 1.0), 1.0)
+    level = jnp.maximum(old, jnp.where(value < jnp.inf, jnp.abs(value - first), 0.0))
+    return update(state, noise={"level": level, "size": size, "measured": np.True_})
 
 
-def restart_at_floor(before: State, reduced: State) -> State:
-    """After a stage: `reduced`, which goes on with a smaller ρ, unless that would enter the noise."""
-    noise, now = before.noise, signal(before)
-    size = jnp.abs(before.points.best_value)
-    level = noise.level * jnp.where(size < noise.size, size / noise.size, 1.0)
-    stalled = (now > STALLED * noise.signal) & ~before.radii.accurate
-    floor = stalled | (now < MARGIN * level)
-    floor &= before.options.maxfev - before.record.nfev > 2 * before.config.npt
-    rho = jnp.minimum(jnp.where(stalled, WIDEN, WIDEN * NRHO) * before.radii.rho, CAP) 
-    rho = rho * BUMP ** ((before.record.nfev * 0.618034) % 1)
+def end_stage(state: State, reduced: State) -> State:
+    """What follows a stage. `reduced` is what would follow it without noise."""
+    noise, radii, points = state.noise, state.radii, state.points
+    assert noise is not None
+    still = jnp.zeros_like(noise.step)
+    measuring = update(
+        state,
+        phase=Phase.EXTRA_POINT,
+        trial={"step": still},
+        noise={"step": jnp.where(radii.short, state.trial.step, still)},
+        radii={"short": np.False_},
+    )
+
+    signal = points.excess.sum() / (jnp.sum(points.active, dtype=radii.rho.dtype) - 1)
+    # Noise that repeats itself shows only in values that no longer draw together as ρ falls.
+    stalled = (signal > STALLED * noise.signal) & ~radii.accurate & (noise.level == 0)
+    level = jnp.where(stalled, signal, noise.level)
+    turn = (state.record.nfev.astype(level.dtype) * GOLDEN) % 1
+    margin = LEAST_MARGIN * (MOST_MARGIN / LEAST_MARGIN) ** turn
+    wanted = radii.rho * jnp.minimum(jnp.sqrt(divide(margin * level, signal, WIDEN**2)), WIDEN)
+    wanted = jnp.where(level > 0, jnp.minimum(wanted, WIDEST), 0.0)
+    affordable = state.options.maxfev - state.record.nfev > state.config.npt
+    restart = affordable & (wanted > LEAST_REDUCTION * radii.rho)
     restarted = update(
-        before,
+        state,
         phase=Phase.PLAN_TRUST,
-        radii={"rho": rho, "radius": rho, "blocked": np.False_, "short": np.False_},
-        noise={
-            "signal": jnp.full_like(now, jnp.inf),
-            "level": jnp.where(stalled, now, noise.level),
-            "size": jnp.where(stalled, size, noise.size),
-        },
+        frame={"centre": locate(state, noise.step)},
+        radii={"rho": wanted, "radius": wanted, "blocked": np.False_},
+        noise={"signal": jnp.full_like(signal, jnp.inf), "measured": np.False_},
         upkeep={"chore": Chore.RESTART, "restarts": np.int32(0)},
     )
-    reduced = update(reduced, noise={"signal": jnp.where(before.radii.accurate, jnp.inf, now)})
-    reduced = update(reduced, radii={"rho": jnp.where(reduced.phase==Phase.PLAN_TRUST, jnp.maximum(reduced.radii.rho, NRHO*before.radii.rho), reduced.radii.rho)})
-    return select(floor, restarted, reduced)
+    rho = jnp.where(affordable, jnp.maximum(reduced.radii.rho, wanted), reduced.radii.rho)
+    reduced = update(
+        reduced,
+        radii={"rho": rho, "radius": jnp.maximum(reduced.radii.radius, rho)},
+        noise={"signal": jnp.where(radii.accurate, jnp.inf, signal), "measured": np.False_},
+    )
+    return select(noise.measured, select(restart, restarted, reduced), measuring)

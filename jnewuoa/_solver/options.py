@@ -145,7 +145,7 @@ def _config(layout: Layout, dtype: np.dtype, given: Mapping[str, Any]) -> Config
         method=method,
         geometry=choice("geometry", given.get("geometry"), GEOMETRIES, geometry),
         npt=npt,
-        slots=defaults.default_slots(method, n, npt),
+        slots=int(defaults.grown_size(n, npt)) if method == "adaptive" else npt,
         noisy=flag("noisy", given.get("noisy")),
         has_aux=flag("has_aux", given.get("has_aux")),
         history=history_length(given.get("history"), given.get("maxfev"), n),

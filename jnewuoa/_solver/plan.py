@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jnewuoa._model.points import squared_distances
 from jnewuoa._model.quadratic import hessian_times
 from jnewuoa._solver import radii as rules
 from jnewuoa._solver import noise, stopping
@@ -17,13 +16,10 @@ from jnewuoa._solver.status import Status
 from jnewuoa._steps.conjugate import minimize_in_ball
 from jnewuoa._steps.cube import minimize_in_cube
 from jnewuoa._steps.geometry import geometry_step
-from jnewuoa._xla.arrays import argmax, dot, norm, take
+from jnewuoa._xla.arrays import dot, take
 
 # Box 8: a point is far beyond this many radii.
 FAR = 2.0
-MEM=2
-TOL=.125
-SHORT=.5
 # (7.10): shift the origin when x_opt is this many steps from it, squared. Errors in β grow as its
 # cube, so single precision needs a tighter limit.
 SHIFT_DISTANCE = {np.dtype(np.float64): 1e3, np.dtype(np.float32): 10.0}
@@ -32,10 +28,11 @@ SHIFT_DISTANCE = {np.dtype(np.float64): 1e3, np.dtype(np.float32): 10.0}
 def _shift_if_far(state: State, length: Array, condition: Array) -> Array:
     """The chore that must come before a step of this length."""
     best = state.points.best_offset
-    far = dot(best, best) >= SHIFT_DISTANCE[state.config.dtype] * length * length
-    # The adaptive method rebuilds H often anyway, and a rebuild moves the origin too.
-    chore = Chore.REBUILD if state.config.adaptive else Chore.SHIFT
-    return jnp.where(condition & far, chore, Chore.NONE)
+    limit, chore = SHIFT_DISTANCE[state.config.dtype], Chore.SHIFT
+    if state.config.adaptive:
+        # A rebuild moves the origin too. It costs more, but wipes out all past errors.
+        limit, chore = limit ** (5 / 3), Chore.REBUILD
+    return jnp.where(condition & (dot(best, best) >= limit * length * length), chore, Chore.NONE)
 
 
 def plan_trust_step(state: State) -> State:
@@ -47,16 +44,19 @@ def plan_trust_step(state: State) -> State:
     length = step_length(state, step)
     sound = (gain > 0) & (length < jnp.inf)
     step, length = jnp.where(sound, step, 0.0), jnp.where(sound, length, 0.0)
-    long = length >= SHORT * radii.rho
+    long = length >= 0.5 * radii.rho
 
-    tolerance = TOL * radii.rho * radii.rho * curvature  # (7.7)
+    tolerance = 0.125 * radii.rho * radii.rho * curvature  # (7.7)
     if box is not None:
         # Nor may an error of that size hide a gain from leaving a bound.
         pinned = box.pinned(step, model.gradient)
         slopes = jnp.where(pinned, jnp.abs(box.slopes(model.gradient)), jnp.inf)
         tolerance = jnp.minimum(tolerance, radii.rho * slopes.min())
-    worst = jnp.where(jnp.arange(3)>=3-MEM,radii.errors,0).max()
+    worst = radii.errors.max()
     accurate = (worst <= tolerance) & (worst < jnp.inf)
+    if rules.rules_of(state.config).early_exit:
+        likely = (worst < rules.EARLY_ERRORS * tolerance) | (abs(radii.ratio - 1.0) < rules.EARLY_RATIO)
+        accurate |= likely & ~rules.is_last(radii.rho, last_rho(state))
     shrunk = rules.radius_after_short_step(radii.radius, radii.rho)
     return update(
         state,
@@ -65,7 +65,7 @@ def plan_trust_step(state: State) -> State:
         radii={
             "radius": jnp.where(long | accurate, radii.radius, shrunk),
             "step_norm": length,
-            "improved": np.False_,
+            "ratio": jnp.full_like(length, -1.0),
             "short": ~long & sound,
             "accurate": ~long & accurate,
         },
@@ -76,11 +76,10 @@ def plan_trust_step(state: State) -> State:
 def review(state: State) -> State:
     """Boxes 7, 8 and 10: after a poor or short step, move a far point, try again or reduce ρ."""
     radii = state.radii
-    distances = squared_distances(state.points, state.points.best_offset)
-    slot = argmax(distances)
-    distance = jnp.sqrt(take(distances, slot))
+    slot = state.points.farthest
+    distance = jnp.sqrt(take(state.points.distances, slot))
     far = distance >= FAR * radii.radius
-    again = radii.improved | (jnp.maximum(radii.radius, radii.step_norm) > radii.rho)
+    again = (radii.ratio > 0) | (jnp.maximum(radii.radius, radii.step_norm) > radii.rho)
     length = rules.geometry_radius(distance, radii.radius, radii.rho)
     return update(
         state,
@@ -94,7 +93,7 @@ def plan_geometry_step(state: State) -> State:
     """Box 9."""
     points, radii, slot = state.points, state.radii, state.trial.slot
     toward = take(points.offsets, slot) - points.best_offset
-    distance = norm(toward)
+    distance = jnp.sqrt(take(points.distances, slot))
     radius = rules.geometry_radius(distance, radii.radius, radii.rho)
     step = geometry_step(state.config.geometry, state.inverse, points, slot, radius, box_of(state))
     length = dot(step, step)
@@ -106,14 +105,14 @@ def plan_geometry_step(state: State) -> State:
 def reduce_rho(state: State) -> State:
     """Boxes 11 to 13: the work with this ρ is complete."""
     radii, last = state.radii, last_rho(state)
-    status = stopping.after_stage(state, radii.rho <= last * REACHED)
+    status = stopping.after_stage(state, rules.is_last(radii.rho, last))
     ended = status != code(Status.RUNNING)
     final_step = ended & radii.short
     rho = jnp.where(ended, radii.rho, rules.next_rho(radii.rho, last))
     onward = jnp.where(ended, Phase.FINISHED, Phase.PLAN_TRUST)
     reduced = update(
         state,
-        phase=jnp.where(final_step, Phase.LAST_POINT, onward),
+        phase=jnp.where(final_step, Phase.EXTRA_POINT, onward),
         status=jnp.where(final_step, state.status, status),
         radii={
             "rho": rho,
@@ -125,7 +124,4 @@ def reduce_rho(state: State) -> State:
         },
         upkeep={"restarts": np.int32(0)},
     )
-    return reduced if state.noise is None else noise.restart_at_floor(state, reduced)
-
-
-REACHED = 1.5
+    return reduced if state.noise is None else noise.end_stage(state, reduced)

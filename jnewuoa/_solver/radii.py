@@ -1,21 +1,39 @@
-"""The rules for the radii: section 7 of Powell (2006)."""
+"""The rules for the radii: section 7 of Powell (2006), and the adaptive method's bolder ones."""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jnewuoa._solver.config import Config
+
 # (7.1): the ratios of actual to predicted decrease that shrink and that widen the radius.
 POOR_RATIO = 0.1
-SHRINK=.9
-EXPAND=3.
-EXP2=1.
-BAND=.1
-SHR2=.4
-EXC=.7
-CUT=.1
-RHOF=.1
-GEO=.1
-KEEP=.5
 EXCELLENT_RATIO = 0.7
+# Below this ratio the model was not just poor but far off.
+DREADFUL_RATIO = -3.0
+
+
+class Rules(NamedTuple):
+    """The next radius, in lengths of the last step, and when the work with one ρ is complete."""
+
+    after_excellent: float
+    after_poor: float
+    after_dreadful: float
+    early_exit: bool
+    """Before the last ρ, take lighter evidence than (7.7) that a short step can be believed."""
+
+
+POWELL = Rules(2.0, 0.5, 0.5, early_exit=False)
+# Its models are better, and a poor step improves them further, so they can be trusted further.
+ADAPTIVE = Rules(4.0, 0.9, 0.3, early_exit=True)
+# The lighter evidence: errors up to this many times those of (7.7), or a last ratio this near 1.
+EARLY_ERRORS = 8.0
+EARLY_RATIO = 0.3
+
+
+def rules_of(config: Config) -> Rules:
+    return ADAPTIVE if config.adaptive else POWELL
 
 
 def _snap(radius: Array, rho: Array) -> Array:
@@ -23,24 +41,29 @@ def _snap(radius: Array, rho: Array) -> Array:
     return jnp.where(radius > 1.5 * rho, radius, rho)
 
 
-def next_radius(radius: Array, rho: Array, step_norm: Array, ratio: Array) -> Array:
+def next_radius(rules: Rules, radius: Array, rho: Array, step_norm: Array, ratio: Array) -> Array:
     """The trust-region radius after a step, by (7.1)."""
-    kept = jnp.maximum(KEEP * radius, jnp.where(ratio > EXC, EXPAND * step_norm, step_norm))
-    kept = jnp.maximum(kept, jnp.where(jnp.abs(ratio-1)<BAND, EXP2*step_norm,0))
-    return _snap(jnp.where(ratio > POOR_RATIO, kept, jnp.where(ratio<-3,SHR2,SHRINK) * step_norm), rho)
+    grown = jnp.where(ratio > EXCELLENT_RATIO, rules.after_excellent * step_norm, step_norm)
+    shrunk = jnp.where(ratio > DREADFUL_RATIO, rules.after_poor, rules.after_dreadful) * step_norm
+    return _snap(jnp.where(ratio > POOR_RATIO, jnp.maximum(0.5 * radius, grown), shrunk), rho)
 
 
 def radius_after_short_step(radius: Array, rho: Array) -> Array:
     """Box 15."""
-    return _snap(CUT * radius, rho)
+    return _snap(0.1 * radius, rho)
 
 
 def geometry_radius(distance: Array, radius: Array, rho: Array) -> Array:
     """The length of a geometry step that replaces a point at this distance, by (6.16)."""
-    return jnp.maximum(jnp.minimum(GEO * distance, 0.5 * radius), rho)
+    return jnp.maximum(jnp.minimum(0.1 * distance, 0.5 * radius), rho)
+
+
+def is_last(rho: Array, last: Array) -> Array:
+    """Whether ρ has reached ρ_end, which drifts a little with the metric and with x."""
+    return rho <= 1.5 * last
 
 
 def next_rho(rho: Array, last: Array) -> Array:
     """(7.6)."""
     middle = jnp.where(rho <= 16.0 * last, last, jnp.sqrt(rho * last))
-    return jnp.where(rho <= 250.0 * last, middle, RHOF * rho)
+    return jnp.where(rho <= 250.0 * last, middle, 0.1 * rho)

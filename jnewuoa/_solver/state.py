@@ -23,7 +23,7 @@ class Phase:
     FIRST_POINT = np.int32(0)  # Box 1
     TRUST_POINT = np.int32(1)  # Box 4
     GEOMETRY_POINT = np.int32(2)  # Box 9
-    LAST_POINT = np.int32(3)  # Box 13
+    EXTRA_POINT = np.int32(3)  # Box 13, or under noise x_opt again
     FINISHED = np.int32(4)
     PLAN_TRUST = np.int32(5)  # Box 2
     REVIEW = np.int32(6)  # Box 7
@@ -64,14 +64,14 @@ class Radii(NamedTuple):
     """Δ."""
     step_norm: Array
     """‖d‖ of the last trust-region step."""
-    improved: Array
-    """Whether that step lowered F."""
+    ratio: Array
+    """RATIO of (2.2) for that step, or -1 if it was not evaluated."""
     short: Array
     """Whether it was too short to evaluate."""
     accurate: Array
     """Whether it was also backed by a model that passed (7.7)."""
     errors: Array
-    """The model's last three errors, or inf for a step longer than ρ: (7.7)."""
+    """The model's last two errors, or inf for a step longer than ρ: (7.7)."""
     stage_value: Array
     """F(x_opt) when ρ was last reduced."""
     blocked: Array
@@ -100,7 +100,7 @@ class Upkeep(NamedTuple):
     round: Array
     """How many batches of first points have been evaluated; -1 once there is a model."""
     age: Array
-    """Updates of H since it was last rebuilt."""
+    """The adaptive method's updates of H since it was last rebuilt."""
     drift: Array
     """The sum of ‖∇²D‖_F² over those updates."""
     restarts: Array
@@ -115,9 +115,13 @@ class Noise(NamedTuple):
     signal: Array
     """How far the values lay above the best at the end of the last stage."""
     level: Array
-    """The same when noise last took over, or 0."""
+    """The estimated size of the noise."""
     size: Array
-    """|F| at that time."""
+    """|F| where it was estimated."""
+    measured: Array
+    """Whether F(x_opt) has been measured again in this stage."""
+    step: Array
+    """The short step that ended the stage, (n,)."""
 
 
 class History(NamedTuple):
@@ -159,6 +163,8 @@ class State:
     noise: Noise | None
     points: Points
     inverse: Inverse
+    alphas: Array
+    """The diagonal of Ω, (m,). Steps update it, and chores compute it afresh."""
     model: Quadratic
 
     @property

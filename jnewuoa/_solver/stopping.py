@@ -3,11 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jnewuoa._model.points import squared_distances
 from jnewuoa._solver.frame import box_of
 from jnewuoa._solver.state import Chore, Phase, State, code, update
 from jnewuoa._solver.status import Status
-from jnewuoa._xla.arrays import divide, vecmat
+from jnewuoa._xla.arrays import divide, take, vecmat
 
 # Convergence means nothing once floating-point numbers at x are this share of rhobeg apart.
 COARSE = 1e-2
@@ -43,7 +42,7 @@ def after_stage(state: State, at_last_rho: Array) -> Array:
         # A recent error of the model, over ρ, estimates the error of its gradient.
         doubt = frame.value_unit * radii.errors[-1] / radii.rho
         flat = divide(jnp.maximum(slopes, doubt), frame.unit).max() <= options.gtol
-        farthest = squared_distances(state.points, state.points.best_offset).max()
+        farthest = take(state.points.distances, state.points.farthest)
         close = farthest <= (CLOSE * radii.rho) ** 2
         status = jnp.where(judged & flat & close, code(Status.GTOL), status)
 

@@ -17,7 +17,6 @@ from jnewuoa._xla.arrays import (
     norm,
     row,
     row_max,
-    row_squares,
     take,
     vecmat,
 )
@@ -63,7 +62,8 @@ def along_points(
     lines = points.offsets - row(points.best_offset)
     slopes = matvec(lines, gradient)
     bends = jnp.where(indices(slopes.size) == slot, 1.0 - slopes, -slopes)
-    limit = jnp.where(points.active, divide(radius, jnp.sqrt(row_squares(lines))), 0.0)
+    others = points.active & (indices(slopes.size) != points.best)
+    limit = jnp.where(others, divide(radius, jnp.sqrt(points.distances)), 0.0)
     if box is None:
         return _best_line(lines, slopes, bends, limit, limit)
     if box.metric is not None:

@@ -82,16 +82,28 @@ def indices(size: int) -> Array:
     return lax.iota(np.int32, size)
 
 
-def argmax(vector: Array) -> Array:
-    """The index of the first greatest element: twice as fast as `jnp.argmax`. NaN gives 0."""
-    size = vector.shape[0]
-    found = jnp.where(vector == vector.max(), indices(size), np.int32(size)).min()
-    return jnp.where(found == size, np.int32(0), found)
+def argmax(array: Array) -> Array:
+    """The index of the first greatest element along the last axis, passing over NaN."""
+    axis = array.ndim - 1
+    lowest = np.array(False if array.dtype == bool else -np.inf, array.dtype)
+
+    def greater(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        # The tie-break is for accelerators, which reduce in any order.
+        second = (b[0] > a[0]) | ((b[0] == a[0]) & (b[1] < a[1]))
+        return lax.select(second, b[0], a[0]), lax.select(second, b[1], a[1])
+
+    places = lax.broadcasted_iota(np.int32, array.shape, axis)
+    return lax.reduce((array, places), (lowest, np.int32(array.shape[axis] - 1)), greater, (axis,))[1]
 
 
-def take(array: Array, index: Array) -> Array:
-    """`array[index]` for an index that is not negative."""
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+def take(array: Array, index: Array, axis: int = 0) -> Array:
+    """`array[index]` along an axis, for an index that is not negative."""
+    return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+
+
+def rows_at(array: Array, places: Array) -> Array:
+    """`array[places]` for indices that are in range."""
+    return array.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def put(array: Array, index: Array, value: Array) -> Array:

@@ -1,0 +1,72 @@
+"""What each ingredient of method="adaptive" contributes: the method with that one taken out.
+
+An ingredient is taken out by changing a private constant, in a process of its own.
+"""
+
+import itertools
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+
+import jnewuoa as jn
+from benchmarks import common, cutest, problems
+from benchmarks.adaptive import CONDITIONS, PAPER
+from jnewuoa._model import metric
+from jnewuoa._solver import config, radii
+
+VARIANTS = {
+    "nothing": (metric, "DOUBT", metric.DOUBT),
+    "the growing point set": (config, "grown_size", lambda n, npt, xp=np: xp.minimum(npt, 2 * n + 1)),
+    "the metric": (metric, "STRENGTH", 0.0),
+    "the metric's doubt": (metric, "DOUBT", 0.0),
+    "the bolder radii": (radii, "ADAPTIVE", radii.POWELL._replace(early_exit=True)),
+    "the early exit from a stage": (radii, "ADAPTIVE", radii.ADAPTIVE._replace(early_exit=False)),
+}
+N = 20
+
+
+def cutest_hits(row: cutest.Row) -> list[float]:
+    """Fixed variables pad the problems to two sizes, which spares most of the compilation."""
+    fun, x0, options = cutest.setting(row)
+    n, problem, values = len(x0), cutest.load(row["name"]), []
+    padding = np.zeros((4 if n <= 4 else 12) - n)
+    options |= {"lower": np.append(problem.xl, padding), "upper": np.append(problem.xu, padding)}
+    options["ftarget"] = float(row["f_ref"]) + 0.9e-7 * (float(row["f0"]) - float(row["f_ref"]))
+
+    def logged(x: np.ndarray) -> float:
+        values.append(fun(x[:n]))
+        return values[-1]
+
+    jn.minimize(jn.blackbox(logged), np.append(x0, padding), **options)
+    return cutest.first_hits(row, values)
+
+
+def measure(variant: str) -> tuple[np.ndarray, list[int], list[int]]:
+    common.use_compilation_cache()
+    setattr(*VARIANTS[variant])
+    pairs = itertools.product(problems.ROTATED_SHAPES, CONDITIONS)
+    rotated = [problems.rotated(shape, N, condition, 1) for shape, condition in pairs]
+    paper = [problems.powell_2006(name, N, seed) for name in PAPER for seed in range(2)]
+    rotated_counts, paper_counts = (
+        [int(common.solve(case, maxfev=1000 * N).nfev) for case in cases] for cases in (rotated, paper)
+    )
+    return np.array([cutest_hits(row)[-1] for row in cutest.ROWS]), rotated_counts, paper_counts
+
+
+def main() -> None:
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(mp_context=context, max_tasks_per_child=1) as pool:
+        found = list(pool.map(measure, VARIANTS))
+    rows = []
+    for name, (hits, *families) in zip(VARIANTS, found, strict=True):
+        ratio, solved, _ = cutest.compare(hits, found[0][0])
+        rotated, paper = map(np.divide, families, found[0][1:])
+        means = map(common.geometric_mean, (rotated, paper))
+        rows.append((name, ratio, solved, *means, float(paper.max())))
+    header = ("taken out", "CUTEst, τ = 1e-7", "solved", "rotated", "Powell's", "Powell's, worst")
+    common.table("Evaluations over those of the whole method", header, rows)
+
+
+if __name__ == "__main__":
+    common.run(main)

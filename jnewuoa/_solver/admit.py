@@ -1,0 +1,124 @@
+"""Box 5 of Powell (2006): putting a new point in the set, and updating H and Q."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jnewuoa._model import inverse as inverses
+from jnewuoa._model import quadratic
+from jnewuoa._model.inverse import Candidate, Column
+from jnewuoa._solver import config as sizes
+from jnewuoa._solver.frame import free_variables
+from jnewuoa._solver.state import Chore, State, update
+from jnewuoa._xla.arrays import argmax, dot, indices, put, take
+from jnewuoa._xla.control import when
+
+# σ ≥ τ² in exact arithmetic. Below this share of τ², rounding has damaged H.
+HEALTHY = 0.5
+# A point joins the set without another leaving if β exceeds this share of its greatest value.
+GROWTH_BETA = 1e-3
+# The n up to which the metric changes every n updates.
+PERIOD_SIZE = 5
+
+
+class Outcome(NamedTuple):
+    """What the value at x_opt + d says of the model."""
+
+    value: Array
+    error: Array
+    """F - Q at the new point."""
+    improved: Array
+    bent: Array
+    """∇²Q d."""
+
+
+def _slot_to_drop(state: State, candidate: Candidate, improved: Array) -> tuple[Array, Array]:
+    """MOVE by (7.4) and (7.5), and whether the exchange is worth making."""
+    points, radii = state.points, state.radii
+    sigmas = inverses.denominators(state.alphas, candidate)
+    near = jnp.maximum(0.1 * radii.radius, radii.rho)
+    distances = jnp.where(improved, candidate.distances, points.distances)
+    weights = jnp.maximum(distances * (1.0 / (near * near)), 1.0) ** 3
+    allowed = points.active & (improved | (indices(sigmas.size) != points.best))
+    merit = jnp.where(allowed, jnp.where(sigmas > 0, weights * sigmas, 0.0), -1.0)
+    slot = argmax(merit)
+    return slot, improved | (take(merit, slot) > 1.0)
+
+
+def _vacancy(state: State, candidate: Candidate) -> tuple[Array, Array]:
+    """An empty slot, and the column of Z for it: negative if the set should not grow."""
+    config, points, step = state.config, state.points, state.trial.step
+    count, free = (jnp.sum(mask, dtype=np.int32) for mask in (points.active, free_variables(state)))
+    roomy = count < sizes.grown_size(free, config.npt - (config.n - free), jnp)
+    roomy &= count - free < config.slots - config.n  # Z has a spare column
+    reach = dot(step, step)
+    independent = candidate.beta > GROWTH_BETA * 0.5 * reach * reach
+    return argmax(~points.active), jnp.where(roomy & independent, count - free - 1, np.int32(-1))
+
+
+def _metric_period(state: State) -> Array:
+    """The updates between changes of metric: n when n is small, and then in proportion to n².
+
+    The Hessian takes about that long to learn, and a change costs as much as several n updates.
+    """
+    free = jnp.sum(free_variables(state), dtype=np.int32)
+    return jnp.maximum(free, free * free // PERIOD_SIZE)
+
+
+def admit(state: State, outcome: Outcome, trusting: Array) -> State:
+    """Put the trial point in the set, unless it is a trust-region step that would add nothing."""
+    points, step, adaptive = state.points, state.trial.step, state.config.adaptive
+    candidate = inverses.appraise(state.inverse, points, step)
+    dropped, worthwhile = _slot_to_drop(state, candidate, outcome.improved)
+    slot, wanted = jnp.where(trusting, dropped, state.trial.slot), worthwhile | ~trusting
+    new_column = None
+    if adaptive:
+        vacant, new_column = _vacancy(state, candidate)
+        grows = trusting & (new_column >= 0)
+        new_column = jnp.where(grows, new_column, np.int32(-1))
+        slot, wanted = jnp.where(grows, vacant, slot), wanted | grows
+
+    # All that reads a matrix's rows comes first, so that `insert` need not copy the matrices.
+    change = inverses.plan_exchange(state.inverse, candidate, slot, new_column)
+    healthy = (change.sigma > HEALTHY * take(candidate.lagrange, slot) ** 2) & (change.sigma < jnp.inf)
+    # From a damaged H, Q learns nothing here. The rebuild then fits it to the new point.
+    lesson = Column(*(jnp.where(healthy, outcome.error * part, 0.0) for part in change.new))
+    leaving, arriving = take(points.offsets, slot), points.best_offset + step
+    here = indices(points.values.size) == slot
+    distances = jnp.where(
+        outcome.improved,
+        jnp.where(here, 0.0, candidate.distances),
+        jnp.where(here, dot(step, step), points.distances),
+    )
+
+    def insert(state: State) -> State:
+        points, model = state.points, state.model
+        model = quadratic.release(model, points.offsets, slot, leaving)
+        gradient = jnp.where(outcome.improved, model.gradient + outcome.bent, model.gradient)
+        points = points._replace(
+            offsets=put(points.offsets, slot, arriving),
+            values=put(points.values, slot, outcome.value),
+            active=put(points.active, slot, jnp.array(True)) if adaptive else points.active,
+            best=jnp.where(outcome.improved, slot, points.best),
+            distances=distances,
+        )
+        model = quadratic.add(model._replace(gradient=gradient), points, lesson)
+        due = ~healthy | ~jnp.isfinite(dot(model.gradient, model.gradient))
+        if adaptive:
+            age = state.upkeep.age + 1
+            drift = state.upkeep.drift + 2.0 * outcome.error * take(lesson.weights, slot)
+            state = update(state, upkeep={"age": age, "drift": drift})
+            due |= age >= _metric_period(state)
+        return update(
+            state,
+            points=points,
+            inverse=inverses.exchanged(state.inverse, change),
+            alphas=inverses.exchanged_alphas(state.alphas, change),
+            model=model,
+            frame={"centre": jnp.where(outcome.improved, state.trial.x, state.frame.centre)},
+            upkeep={"chore": jnp.where(due, Chore.REBUILD, Chore.NONE)},
+        )
+
+    return when(wanted, insert, state)
