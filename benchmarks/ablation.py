@@ -17,7 +17,11 @@ from jnewuoa._solver import config, radii
 
 VARIANTS = {
     "nothing": (metric, "DOUBT", metric.DOUBT),
-    "the growing point set": (config, "grown_size", lambda n, npt, xp=np: xp.minimum(npt, 2 * n + 1)),
+    "the growing point set": (
+        config,
+        "grown_size",
+        lambda n, npt, xp=np: xp.minimum(npt, 2 * n + 1),
+    ),
     "the metric": (metric, "STRENGTH", 0.0),
     "the metric's doubt": (metric, "DOUBT", 0.0),
     "the bolder radii": (radii, "ADAPTIVE", radii.POWELL._replace(early_exit=True)),
@@ -49,7 +53,8 @@ def measure(variant: str) -> tuple[np.ndarray, list[int], list[int]]:
     rotated = [problems.rotated(shape, N, condition, 1) for shape, condition in pairs]
     paper = [problems.powell_2006(name, N, seed) for name in PAPER for seed in range(2)]
     rotated_counts, paper_counts = (
-        [int(common.solve(case, maxfev=1000 * N).nfev) for case in cases] for cases in (rotated, paper)
+        [int(common.solve(case, maxfev=1000 * N).nfev) for case in cases]
+        for cases in (rotated, paper)
     )
     return np.array([cutest_hits(row)[-1] for row in cutest.ROWS]), rotated_counts, paper_counts
 

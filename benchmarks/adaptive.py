@@ -26,8 +26,12 @@ def measure(task: tuple[str, int]) -> dict[tuple, tuple[int, float]]:
         for condition, shape in itertools.product(CONDITIONS, problems.ROTATED_SHAPES)
     }
     if n in PAPER_SIZES:
-        cases |= {(p, seed): problems.powell_2006(p, n, seed) for p in PAPER for seed in range(SEEDS)}
-    results = {key: common.solve(case, method=method, maxfev=100_000) for key, case in cases.items()}
+        cases |= {
+            (p, seed): problems.powell_2006(p, n, seed) for p in PAPER for seed in range(SEEDS)
+        }
+    results = {
+        key: common.solve(case, method=method, maxfev=100_000) for key, case in cases.items()
+    }
     return {(*task, *key): (int(r.nfev), float(r.fun)) for key, r in results.items()}
 
 
@@ -50,7 +54,9 @@ def main() -> None:
     common.table("Rotated problems", ("condition", *(f"n = {n}" for n in ROTATED_SIZES)), rows)
     common.goal("rotated", common.geometric_mean(v for row in rows for v in row[1:]), at_most=0.5)
     for method in METHODS:
-        worst = max(run[1] for key, run in runs.items() if key[0] == method and key[2] in CONDITIONS)
+        worst = max(
+            run[1] for key, run in runs.items() if key[0] == method and key[2] in CONDITIONS
+        )
         print(f"- the worst final F of {method}: {worst:.1e}")
 
     rows = [(f"n = {n}", *(ratio(n, name) for name in PAPER)) for n in PAPER_SIZES]

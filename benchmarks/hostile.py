@@ -69,7 +69,9 @@ def check_case(seed: int, n: int, method: str, bounded: bool, noisy: bool) -> jn
         lower = np.where(rng.random(n) < 0.2, -np.inf, corner)
         options |= {"lower": lower, "upper": upper}
     fun = Hostile(rng, n)
-    result = jn.minimize(jn.blackbox(fun, on_error="skip"), x0, method=method, noisy=noisy, **options)
+    result = jn.minimize(
+        jn.blackbox(fun, on_error="skip"), x0, method=method, noisy=noisy, **options
+    )
 
     points, values, status = np.array(fun.points), np.array(fun.values), result.status
     finite = np.isfinite(values)

@@ -66,7 +66,9 @@ def main() -> None:
     rows = sorted(row for part in common.in_parallel(measure, ordered) for row in part)
     header = ("table", "problem", "m", "n", "ours", "Powell", "ratio", "error", "his error", "F")
     common.table("Powell (2006)", header, rows)
-    common.goal("evaluations over Powell's", common.geometric_mean(r[6] for r in rows), at_most=1.15)
+    common.goal(
+        "evaluations over Powell's", common.geometric_mean(r[6] for r in rows), at_most=1.15
+    )
     errors = [row[7] / row[8] for row in rows if np.isfinite(row[8])]
     print(f"- error over Powell's: median {np.median(errors):.2f}, worst {max(errors):.3g}")
 

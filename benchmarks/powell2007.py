@@ -41,7 +41,9 @@ def problem(name: str, n: int, seed: int) -> Problem:
     if name == "trig":
         return problems.trigonometric("TRIG2007", n, seed)
     if name == "chrosen":
-        return Problem(problems.chrosen, 2 ** rng.uniform(-1, 1, n), (), {"rhobeg": 0.1}, np.ones(n))
+        return Problem(
+            problems.chrosen, 2 ** rng.uniform(-1, 1, n), (), {"rhobeg": 0.1}, np.ones(n)
+        )
     while True:  # (2.8)
         points = rng.uniform(size=(n // 2, 2))
         gaps = np.linalg.norm(points[:, None] - points, axis=2) + np.eye(n // 2)
@@ -68,7 +70,9 @@ def main() -> None:
             tasks += [(("trig", "chrosen"), geometry, n, 2 * n + 1)]
             tasks += [(("trig",), geometry, n, m) for m in {npt("1.5n+1", n), npt("n+6", n)}]
             tasks += [(("square",), geometry, n, 2 * n + 1)] * (n > 10)
-    runs = {key: np.array(v) for part in common.in_parallel(measure, tasks) for key, v in part.items()}
+    runs = {
+        key: np.array(v) for part in common.in_parallel(measure, tasks) for key, v in part.items()
+    }
 
     rows = []
     for (number, name, geometry), counts in PAPER.items():

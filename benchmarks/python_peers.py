@@ -57,7 +57,9 @@ def _with_args(x: jax.Array, _: None) -> jax.Array:
     return problems.chrosen(x)
 
 
-def timed(solve: Callable[[np.ndarray], np.ndarray], starts: np.ndarray) -> tuple[float, np.ndarray]:
+def timed(
+    solve: Callable[[np.ndarray], np.ndarray], starts: np.ndarray
+) -> tuple[float, np.ndarray]:
     begin = time.perf_counter()
     found = np.asarray(solve(starts))
     return time.perf_counter() - begin, np.abs(found - 1).max(axis=1)

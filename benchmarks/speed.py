@@ -28,7 +28,9 @@ def race(contestants: list[Callable[[], Any]], passes: int) -> tuple[np.ndarray,
         for index, contestant in enumerate(contestants):
             cpu, wall = time.process_time(), time.perf_counter()
             outputs[index] = jax.block_until_ready(contestant())
-            times[index] = np.minimum(times[index], (time.process_time() - cpu, time.perf_counter() - wall))
+            times[index] = np.minimum(
+                times[index], (time.process_time() - cpu, time.perf_counter() - wall)
+            )
     return times, outputs
 
 

@@ -41,4 +41,6 @@ if __name__ == "__main__":
     refits = jax.vmap(fit)(simulated)
     low, high = np.percentile(refits.x, [2.5, 97.5], axis=0)
     print(f"{refits.success.sum()} of 1000 refits converged")
-    print(f"95% intervals: noise {low[0]:.0f} to {high[0]:.0f}, level {low[1]:.0f} to {high[1]:.0f}")
+    print(
+        f"95% intervals: noise {low[0]:.0f} to {high[0]:.0f}, level {low[1]:.0f} to {high[1]:.0f}"
+    )

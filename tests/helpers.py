@@ -76,7 +76,12 @@ def assert_same(first, second):
 
 def environment():
     cache = str(ROOT / ".cache" / "jax")
-    return {**os.environ, "PYTHONPATH": str(ROOT), "JAX_COMPILATION_CACHE_DIR": cache, "MPLBACKEND": "Agg"}
+    return {
+        **os.environ,
+        "PYTHONPATH": str(ROOT),
+        "JAX_COMPILATION_CACHE_DIR": cache,
+        "MPLBACKEND": "Agg",
+    }
 
 
 def run_python(*arguments, cwd=None):

@@ -34,7 +34,13 @@ def test_scipy_result_and_a_new_function_compiles_nothing(compilations):
 
 
 @pytest.mark.parametrize(
-    "bounds", [[(None, 0.5)] * 4, optimize.Bounds(-np.inf, 0.5), optimize.Bounds([-9] * 4, [0.5] * 4), np.array([[-9, 0.5]] * 4)]
+    "bounds",
+    [
+        [(None, 0.5)] * 4,
+        optimize.Bounds(-np.inf, 0.5),
+        optimize.Bounds([-9] * 4, [0.5] * 4),
+        np.array([[-9, 0.5]] * 4),
+    ],
 )
 def test_scipy_bounds(bounds):
     assert scipy_minimize(lambda x: ((x - 1) ** 2).sum(), bounds=bounds).x.tolist() == [0.5] * 4
@@ -68,7 +74,12 @@ def test_scipy_global_methods():
     local = {"method": jn.scipy_method}
     assert optimize.basinhopping(chrosen, X0, 2, minimizer_kwargs=local, seed=0).fun < 1e-10
     fun, box = Logged(), [(0, 2)] * 4
-    assert optimize.dual_annealing(fun, box, maxiter=3, minimizer_kwargs=local | {"bounds": box}, seed=0).fun < 1e-10
+    assert (
+        optimize.dual_annealing(
+            fun, box, maxiter=3, minimizer_kwargs=local | {"bounds": box}, seed=0
+        ).fun
+        < 1e-10
+    )
 
 
 def test_optimistix():
@@ -87,7 +98,9 @@ def test_optimistix_derivatives_and_failure():
     @jax.value_and_grad
     def solution(a, upper, maxfev):
         solver = Newuoa(maxfev=maxfev)
-        found = optx.minimise(lambda y, a: jnp.cosh(y - a**2), solver, 0.0, a, {"upper": upper}, throw=False)
+        found = optx.minimise(
+            lambda y, a: jnp.cosh(y - a**2), solver, 0.0, a, {"upper": upper}, throw=False
+        )
         return jnp.where(found.result == optx.RESULTS.successful, found.value, np.nan)
 
     np.testing.assert_allclose(solution(1.5, 9.0, 500), [2.25, 3], atol=1e-5)
@@ -97,7 +110,10 @@ def test_optimistix_derivatives_and_failure():
 def test_progress(capsys):
     res = jn.minimize(jn.blackbox(chrosen), X0, progress=True)
     assert f"{res.nfev} evaluations" in capsys.readouterr().err
-    for out in (lambda: jn.multistart(jn.blackbox(chrosen), STARTS, progress=True), lambda: jn.multistart(himmelblau, 7, **BOX, progress=True)):
+    for out in (
+        lambda: jn.multistart(jn.blackbox(chrosen), STARTS, progress=True),
+        lambda: jn.multistart(himmelblau, 7, **BOX, progress=True),
+    ):
         best, shown = float(out().best.fun), capsys.readouterr().err
         assert "7/7" in shown and f"best={best:.8g}" in shown
 

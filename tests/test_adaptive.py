@@ -11,7 +11,9 @@ def test_it_saves_evaluations_on_ill_conditioned_problems_at_the_same_accuracy()
     rng = np.random.default_rng(0)
     for box in ({}, {"lower": -9, "upper": 9}):
         args = random_matrix(rng, 4, 1e6), rng.standard_normal(4)
-        ours, powell = (solve(quadratic, args=args, method=m, **box)[0] for m in ("adaptive", "newuoa"))
+        ours, powell = (
+            solve(quadratic, args=args, method=m, **box)[0] for m in ("adaptive", "newuoa")
+        )
         assert ours.success and ours.nfev < 0.5 * powell.nfev
         np.testing.assert_allclose(ours.x, args[1], atol=1e-6)
 
@@ -21,9 +23,15 @@ def test_noisy_spends_its_budget_and_ends_nearer():
     for seed in range(12):
         for noisy, found in gaps.items():
             rng = np.random.default_rng(seed)
-            res, _ = solve(lambda x, rng=rng: chrosen(x) + 0.05 * rng.normal(), 2 * X0, noisy=noisy, maxfev=600)
+            args = random_matrix(rng, 4, 1e3), 10 * rng.standard_normal(4)
+            res, _ = solve(
+                lambda x, *a, rng=rng: (1 + quadratic(x, *a)) * rng.normal(1, 0.05),
+                args=args,
+                noisy=noisy,
+                maxfev=600,
+            )
             assert (res.nfev == 600) == noisy
-            found.append(chrosen(res.x))
+            found.append(quadratic(res.x, *args))
     assert np.mean(gaps[True]) < 0.5 * np.mean(gaps[False])
 
 
@@ -37,7 +45,9 @@ def test_every_evaluation_gets_a_fresh_key():
         return jax.random.uniform(key)
 
     def run(seed):
-        return jn.minimize(draw, X0, noisy=True, noise_key=jax.random.key(seed), maxfev=40, history=True)
+        return jn.minimize(
+            draw, X0, noisy=True, noise_key=jax.random.key(seed), maxfev=40, history=True
+        )
 
     values = [run(seed).history.fun for seed in (0, 1)]
     assert len(np.unique(values)) == 80

@@ -38,7 +38,9 @@ def test_each_lane_has_its_own_problem_and_fate(schedule):
 
 def test_nested_vmap_inside_scan():
     def body(a, _):
-        grid = jax.vmap(jax.vmap(lambda x0, a: jn.minimize(chrosen, x0, (a,)).x[-1], (0, None)), (None, 0))
+        grid = jax.vmap(
+            jax.vmap(lambda x0, a: jn.minimize(chrosen, x0, (a,)).x[-1], (0, None)), (None, 0)
+        )
         return a + 0.1, grid(STARTS[:3], jnp.stack([a, a + 0.05]))
 
     found = jax.lax.scan(body, 1.0, length=2)[1]
@@ -61,7 +63,9 @@ def test_multistart_lists_minima_and_compiles_once(compilations):
 
 
 def test_a_count_spreads_starts_evenly_and_by_the_key():
-    starts = [np.asarray(jn.multistart(himmelblau, 64, **BOX, maxfev=1, key=k).runs.x) for k in (0, 1)]
+    starts = [
+        np.asarray(jn.multistart(himmelblau, 64, **BOX, maxfev=1, key=k).runs.x) for k in (0, 1)
+    ]
     assert not np.allclose(*starts)
     for column in np.hstack(starts).T:
         assert np.ptp(np.histogram(column, 8, (-5, 5))[0]) <= 2
@@ -95,9 +99,11 @@ def test_bad_starts(starts, options, message):
 
 
 def test_side_by_side_lowers_for_cuda_without_a_callback():
-    solve = jax.jit(lambda starts: jn.multistart(chrosen, starts, lower=0, schedule="side_by_side").runs.fun)
+    solve = jax.jit(
+        lambda starts: jn.multistart(chrosen, starts, lower=0, schedule="side_by_side").runs.fun
+    )
     text = jax.export.export(solve, platforms=["cuda"])(STARTS).mlir_module()
-    assert "stablehlo.while" in text and "callback" not in text and "lapack" not in text
+    assert "stablehlo.while" in text and "stablehlo.custom_call" not in text
 
 
 def test_a_simple_objective_compiles_to_one_kernel():
@@ -117,7 +123,9 @@ def test_objectives_that_need_a_library_take_the_plain_path():
         lambda x: jax.pure_callback(np.sum, jax.ShapeDtypeStruct((), x.dtype), x),
     ]
     assert not any(fits_one_kernel(jax.make_jaxpr(part)(X0).jaxpr) for part in parts)
-    res = jn.minimize(lambda x: chrosen(x) + 1e-12 * jnp.tanh(sum(part(x**2 + 1) for part in parts)), X0)
+    res = jn.minimize(
+        lambda x: chrosen(x) + 1e-12 * jnp.tanh(sum(part(x**2 + 1) for part in parts)), X0
+    )
     np.testing.assert_allclose(res.x, 1, atol=1e-5)
 
 
@@ -142,7 +150,10 @@ print("found", mesh.size, np.round(out.best.x[0], 3), [m.count for m in out.mini
         port = probe.getsockname()[1]
     processes = [
         subprocess.Popen(
-            [sys.executable, "-c", script, str(port), str(rank)], env=environment(), stdout=subprocess.PIPE, text=True
+            [sys.executable, "-c", script, str(port), str(rank)],
+            env=environment(),
+            stdout=subprocess.PIPE,
+            text=True,
         )
         for rank in (0, 1)
     ]

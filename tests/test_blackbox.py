@@ -90,7 +90,7 @@ def test_aux_on_the_host_may_be_anything():
 
 def test_under_vmap_finished_lanes_call_nothing():
     def flaky(x, a):
-        if a > 1.04 and len(fun.calls) % 50 == 0 and not skipped:
+        if a > 1.04 and len(fun.calls) > 50 and not skipped:
             skipped.append(True)
             raise OSError
         return chrosen(x, a)
@@ -125,19 +125,27 @@ def test_vectorized_calls_gather_all_runs():
 
 
 def test_first_points_go_out_together():
-    barrier, fun = threading.Barrier(9, timeout=60), Logged(lambda x: (barrier.wait(), chrosen(x))[1])
+    barrier, fun = (
+        threading.Barrier(9, timeout=60),
+        Logged(lambda x: (barrier.wait(), chrosen(x))[1]),
+    )
     with ThreadPoolExecutor(9) as pool:
         res = jn.minimize(jn.blackbox(fun, pool), X0, maxfev=9, history=True)
     assert_same(res, jn.minimize(jn.blackbox(chrosen), X0, maxfev=9, history=True))
 
 
-@pytest.mark.parametrize("options", [{"maxfev": 4}, {"ftarget": 1e9}, {"callback": lambda res: True}], ids=list)
+@pytest.mark.parametrize(
+    "options", [{"maxfev": 4}, {"ftarget": 1e9}, {"callback": lambda res: True}], ids=list
+)
 def test_a_stop_among_the_first_points_counts_every_call(options):
     fun = Logged()
     with ThreadPoolExecutor(4) as pool:
         res = jn.minimize(jn.blackbox(fun, pool), X0, **options)
     assert res.nfev == len(fun.calls) <= options.get("maxfev", 9) and res.fun == fun.values.min()
-    assert res.status.name == {"maxfev": "MAXFEV", "ftarget": "TARGET", "callback": "CALLBACK"}[next(iter(options))]
+    assert (
+        res.status.name
+        == {"maxfev": "MAXFEV", "ftarget": "TARGET", "callback": "CALLBACK"}[next(iter(options))]
+    )
 
 
 def test_a_slow_evaluation_holds_up_only_its_own_run():
@@ -153,11 +161,17 @@ def test_a_slow_evaluation_holds_up_only_its_own_run():
             others_done.set()
 
     with ThreadPoolExecutor(2) as pool:
-        assert jn.multistart(jn.blackbox(fun, pool), STARTS[:3], callback=callback).runs.fun.max() < 1e-10
+        assert (
+            jn.multistart(jn.blackbox(fun, pool), STARTS[:3], callback=callback).runs.fun.max()
+            < 1e-10
+        )
 
 
 def test_a_broken_pool_is_not_skipped():
-    with ProcessPoolExecutor(1, get_context("spawn"), os._exit, (1,)) as pool, pytest.raises(BrokenExecutor) as caught:
+    with (
+        ProcessPoolExecutor(1, get_context("spawn"), os._exit, (1,)) as pool,
+        pytest.raises(BrokenExecutor) as caught,
+    ):
         jn.minimize(jn.blackbox(np.sum, pool, on_error="skip"), X0)
     assert jn.result(caught.value.state).nfev == 0
 
@@ -169,22 +183,34 @@ def test_dask_survives_a_killed_worker():
         time.sleep(0.005)
         return float((4 * (x[:-1] - x[1:] ** 2) ** 2 + (1.0 - x[1:]) ** 2).sum())
 
-    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster, Client(cluster) as client:
+    loopback = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "worker_dashboard_address": "127.0.0.1:0",
+    }
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster,
+        Client(cluster) as client,
+    ):
         victims = list(client.run(os.getpid).values())[:1]
 
         def kill(res):
             if res.nfev == 12 and victims:
                 os.kill(victims.pop(), signal.SIGKILL)
 
-        out = jn.multistart(jn.blackbox(slow, client.get_executor()), STARTS[:3], callback=kill, maxfev=40)
+        out = jn.multistart(
+            jn.blackbox(slow, client.get_executor()), STARTS[:3], callback=kill, maxfev=40
+        )
     assert not victims
     assert_same(out.runs, jn.multistart(jn.blackbox(chrosen), STARTS[:3], maxfev=40).runs)
 
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
-    [({"executor": 4}, "must be a concurrent"), ({"on_error": "ignore"}, "on_error must be one of")],
+    [
+        ({"executor": 4}, "must be a concurrent"),
+        ({"on_error": "ignore"}, "on_error must be one of"),
+    ],
 )
 def test_bad_arguments(arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):

@@ -40,7 +40,9 @@ def test_states_come_back_whole(path):
     state = jn.init(Pair(1.0, np.ones(3)))
     jn.save(path, state)
     assert_same(jn.load(path, like=Pair(0.0, np.zeros(3))), state)
-    assert type(jn.ask(jn.load(path))) is tuple and [p.name for p in path.parent.iterdir()] == ["run.npz"]
+    assert type(jn.ask(jn.load(path))) is tuple and [p.name for p in path.parent.iterdir()] == [
+        "run.npz"
+    ]
 
 
 @pytest.mark.parametrize("name", ["adaptive", "batch"])
@@ -48,7 +50,11 @@ def test_files_of_format_1_open_and_go_on(name):
     state = jn.load(ROOT / "tests" / "data" / f"format1-{name}.npz")
     before = jn.result(state)
     assert np.all(np.asarray(before.nfev) == 30)
-    after = jn.multistart(BOX, state, maxfev=900).best if name == "batch" else jn.minimize(BOX, state, maxfev=900)
+    after = (
+        jn.multistart(BOX, state, maxfev=900).best
+        if name == "batch"
+        else jn.minimize(BOX, state, maxfev=900)
+    )
     np.testing.assert_allclose(after.x, 1, atol=1e-5)
     if name == "adaptive":
         np.testing.assert_array_equal(after.history.x[:30], before.history.x)
@@ -85,7 +91,9 @@ def test_a_failed_write_keeps_the_old_file(path, monkeypatch):
 def test_a_larger_budget_goes_on_as_if_never_stopped(path, drive):
     fun, start = Logged(), X0 if drive is jn.minimize else STARTS[:2]
     for budget in (4, 30, 30, 500):
-        found = drive(jn.blackbox(fun), start, maxfev=budget, checkpoint=path, resume=True, history=True)
+        found = drive(
+            jn.blackbox(fun), start, maxfev=budget, checkpoint=path, resume=True, history=True
+        )
     assert_same(found, drive(BOX, start, maxfev=500, history=True))
     assert len(fun.calls) == getattr(found, "runs", found).nfev.sum()
 
@@ -152,10 +160,14 @@ print(res.x.tobytes().hex(), float(res.fun).hex(), res.hess.tobytes().hex(), res
     def run(folder, fatal):
         (tmp_path / folder).mkdir(exist_ok=True)
         command = [sys.executable, "-c", script, str(fatal)]
-        return subprocess.run(command, cwd=tmp_path / folder, env=environment(), capture_output=True, timeout=200)
+        return subprocess.run(
+            command, cwd=tmp_path / folder, env=environment(), capture_output=True, timeout=200
+        )
 
     whole = run("whole", 0)
     assert whole.returncode == 0 and run("killed", 40).returncode == -signal.SIGKILL
     assert run("killed", 0).stdout == whole.stdout
-    calls, repeated = ((tmp_path / name / "calls").read_text().split() for name in ("whole", "killed"))
+    calls, repeated = (
+        (tmp_path / name / "calls").read_text().split() for name in ("whole", "killed")
+    )
     assert repeated == calls[:40] + calls[39:]

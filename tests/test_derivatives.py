@@ -20,7 +20,9 @@ def objective(x, target):
 
 def closed_form(target, upper):
     """(x, F) with only the first variable bounded."""
-    misfit = jnp.minimum(jnp.exp(upper) - target[0], 0) * jnp.array([1, -MATRIX[0, 1] / MATRIX[1, 1]])
+    misfit = jnp.minimum(jnp.exp(upper) - target[0], 0) * jnp.array(
+        [1, -MATRIX[0, 1] / MATRIX[1, 1]]
+    )
     x = jnp.log(target + misfit)
     return jnp.append(x, objective(x, target))
 
@@ -30,11 +32,19 @@ def test_interior_minima_and_active_bounds_under_jit_and_vmap(how):
     logged = Logged(objective)
 
     def solution(target, upper):
-        options = {"upper": jnp.array([upper, 5.0]), "derivatives": "differences" if how == "differences" else "auto"}
+        options = {
+            "upper": jnp.array([upper, 5.0]),
+            "derivatives": "differences" if how == "differences" else "auto",
+        }
         if how == "closure":
             res = jn.minimize(lambda x: objective(x, target), jnp.zeros(2), **options)
         else:
-            res = jn.minimize(jn.blackbox(logged) if how == "blackbox" else objective, jnp.zeros(2), (target,), **options)
+            res = jn.minimize(
+                jn.blackbox(logged) if how == "blackbox" else objective,
+                jnp.zeros(2),
+                (target,),
+                **options,
+            )
         return jnp.append(res.x, res.fun)
 
     cases = np.array([[2.0, 3.0], [2.0, 3.0], [0.5, 1.5]]), np.array([4.0, 0.2, 0.2])
@@ -52,12 +62,22 @@ def test_differences_stay_in_the_box_and_cost_what_the_manual_says():
     shape = jax.ShapeDtypeStruct((), np.float64)
     z, lower, upper = jnp.zeros(3), jnp.array([0, -1e-9, -np.inf]), jnp.array([1, 1, np.inf])
     gradient, hessian, _ = differentiate(
-        lambda z: jax.pure_callback(lambda z: logged(np.asarray(z)), shape, z, vmap_method="sequential"), z, lower, upper, jnp.ones(3), 2
+        lambda z: jax.pure_callback(
+            lambda z: logged(np.asarray(z)), shape, z, vmap_method="sequential"
+        ),
+        z,
+        lower,
+        upper,
+        jnp.ones(3),
+        2,
     )
     np.testing.assert_allclose(gradient, [1, 2, -1], atol=1e-6)
     np.testing.assert_allclose(hessian, np.outer([1, 2], [1, 2, -1]), rtol=1e-3)
     n, p = 2, 1
-    assert len(logged.calls) == 2 * n * n + 4 * n * p + 2 * p + 1 and (logged.points >= np.asarray(lower)).all()
+    assert (
+        len(logged.calls) == 2 * n * n + 4 * n * p + 2 * p + 1
+        and (logged.points >= np.asarray(lower)).all()
+    )
 
 
 def test_eager_grad_with_x0_aux_and_a_loop_in_f():
@@ -95,6 +115,8 @@ def test_a_singular_hessian_gives_nan_for_x_and_the_right_slope_of_fun(derivativ
 
 def test_the_best_of_a_multistart_has_a_derivative():
     def best(a):
-        return jn.multistart(lambda x: (x**2 - a) ** 2 + 0.0 * x, np.array([1.0, 2.0, np.float64(3)]), rhobeg=0.1).best.x
+        return jn.multistart(
+            lambda x: (x**2 - a) ** 2 + 0.0 * x, np.array([1.0, 2.0, np.float64(3)]), rhobeg=0.1
+        ).best.x
 
     assert abs(jax.grad(best)(4.0)) == pytest.approx(0.25, abs=1e-6)

@@ -6,7 +6,17 @@ import numpy as np
 import pytest
 
 import jnewuoa as jn
-from tests.helpers import METHODS, STARTS, X0, assert_same, chrosen, quadratic, random_matrix, run_python, solve
+from tests.helpers import (
+    METHODS,
+    STARTS,
+    X0,
+    assert_same,
+    chrosen,
+    quadratic,
+    random_matrix,
+    run_python,
+    solve,
+)
 
 
 def test_minimize_reports_its_result():
@@ -53,7 +63,9 @@ def test_ask_tell_step_and_minimize_agree():
 def test_step_under_scan_and_vmap_matches_runs_alone_and_leaves_finished_runs():
     @jax.jit
     def advance(states):
-        return jax.lax.scan(lambda s, _: (jax.vmap(lambda s: jn.step(chrosen, s))(s), None), states, length=250)[0]
+        return jax.lax.scan(
+            lambda s, _: (jax.vmap(lambda s: jn.step(chrosen, s))(s), None), states, length=250
+        )[0]
 
     budgets = np.array([2000, 3, 20, 2000, 0, 2000, 2000])
     with jax.numpy_dtype_promotion("strict"):
@@ -75,7 +87,9 @@ def test_the_objective_is_traced_once_and_new_numbers_compile_nothing(compilatio
     jn.minimize(counted, X0, (1.0, 2))
     assert compilations
     compilations.clear()
-    res = jn.minimize(counted, [1, 2, 1, 2], (1.1, 3), rhobeg=0.3, rhoend=1e-7, maxfev=900, scale=2, ftarget=-1)
+    res = jn.minimize(
+        counted, [1, 2, 1, 2], (1.1, 3), rhobeg=0.3, rhoend=1e-7, maxfev=900, scale=2, ftarget=-1
+    )
     assert len(traces) == 1 and not compilations and res.success
 
 
@@ -108,9 +122,21 @@ def test_pytrees_aux_static_arguments_and_history():
     x0 = {"w": np.zeros((2, 1)), "b": 0, "c": [1.0]}
     args = ("squares", 2, np.array([[1.0], [2.0]]))
     upper = {"w": 1.5, "b": 2.0, "c": None}
-    res = jn.minimize(fun, x0, args, upper=upper, scale={"w": [[1], [2]], "b": 1, "c": 1}, has_aux=True, history=True)
+    res = jn.minimize(
+        fun,
+        x0,
+        args,
+        upper=upper,
+        scale={"w": [[1], [2]], "b": 1, "c": 1},
+        has_aux=True,
+        history=True,
+    )
     np.testing.assert_allclose(res.x["w"], [[1], [1.5]], atol=1e-6)
-    assert res.x["b"] == 2 and res.x["c"].shape == (1,) and res.grad["b"] == pytest.approx(-2, abs=1e-4)
+    assert (
+        res.x["b"] == 2
+        and res.x["c"].shape == (1,)
+        and res.grad["b"] == pytest.approx(-2, abs=1e-4)
+    )
     np.testing.assert_array_equal(res.aux["misfit"], res.x["w"] - args[2])
     assert res.history.x["w"].shape == (res.nfev, 2, 1) and res.history.fun.min() == res.fun
     assert res.history.fun[0] == 15
@@ -124,7 +150,11 @@ def test_history_on_the_host_is_the_calls():
 
 @pytest.mark.parametrize(
     ("option", "status"),
-    [({"ftarget": 1e-3}, "TARGET"), ({"ftol": 1e-3, "gtol": 0}, "FTOL"), ({"ftol": 0, "gtol": 1e-2}, "GTOL")],
+    [
+        ({"ftarget": 1e-3}, "TARGET"),
+        ({"ftol": 1e-3, "gtol": 0}, "FTOL"),
+        ({"ftol": 0, "gtol": 1e-2}, "GTOL"),
+    ],
 )
 def test_stopping_early(option, status):
     res, _ = solve(chrosen, rhoend=1e-10, **option)
@@ -152,10 +182,14 @@ def test_callback(how):
         return res.nfev == 12
 
     def run(x0):
-        return jn.minimize(jn.blackbox(chrosen) if how == "host" else chrosen, x0, callback=callback)
+        return jn.minimize(
+            jn.blackbox(chrosen) if how == "host" else chrosen, x0, callback=callback
+        )
 
     res = (jax.jit(run) if how == "jit" else run)(X0)
-    assert res.status is jn.Status.CALLBACK and res.nfev == len(seen) == 12 and seen[-1].fun == res.fun
+    assert (
+        res.status is jn.Status.CALLBACK and res.nfev == len(seen) == 12 and seen[-1].fun == res.fun
+    )
 
 
 def test_the_last_callback_shows_the_final_result():

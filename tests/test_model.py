@@ -50,7 +50,13 @@ def assert_inverse(inverse, offsets, keep=slice(None), tolerance=1e-7):
 
 def points_of(offsets, best=0, active=None):
     active = np.ones(len(offsets), bool) if active is None else active
-    return Points(offsets, np.zeros(len(offsets)), active, np.int32(best), ((offsets - offsets[best]) ** 2).sum(axis=1))
+    return Points(
+        offsets,
+        np.zeros(len(offsets)),
+        active,
+        np.int32(best),
+        ((offsets - offsets[best]) ** 2).sum(axis=1),
+    )
 
 
 @pytest.mark.parametrize(("n", "m"), SIZES)
@@ -61,7 +67,9 @@ def test_h_stays_the_inverse_of_w_through_updates_and_shifts(n, m):
     model = Quadratic(np.zeros(n), np.eye(n), np.zeros(m))
     for count in range(400):
         step = rng.standard_normal(n) - 0.5 * offsets[best]
-        moved = [np.where(np.arange(m)[:, None] == t, offsets[best] + step, offsets) for t in range(m)]
+        moved = [
+            np.where(np.arange(m)[:, None] == t, offsets[best] + step, offsets) for t in range(m)
+        ]
         slot = int(np.argmin([np.abs(dense_inverse(points)).max() for points in moved]))
         inverse = Inverse(*jn.update_H(tuple(inverse), offsets, best, step, slot))
         offsets, best = moved[slot], rng.integers(m)
@@ -86,7 +94,9 @@ def test_a_shift_keeps_the_hessian():
     offsets = rng.standard_normal((17, 8))
     model = Quadratic(np.zeros(8), random_matrix(rng, 8), rng.standard_normal(17))
     points, _, shifted = jax.jit(shift_origin)(points_of(offsets, 3), factored(offsets), model)
-    np.testing.assert_allclose(hessian(shifted, points.offsets), hessian(model, offsets), atol=1e-11)
+    np.testing.assert_allclose(
+        hessian(shifted, points.offsets), hessian(model, offsets), atol=1e-11
+    )
 
 
 @pytest.mark.parametrize(("n", "m"), SIZES)
@@ -118,7 +128,7 @@ def test_first_points_are_independent_for_every_npt():
     for npt in range(n + 2, 22):
         room = np.array([np.inf, 0.0, 1e-9, 0.7, 3.0])
         offsets = first_points.axis_points(room, room[::-1] + 2, 1.0, npt, 21)
-        points = points_of(offsets, active=np.arange(21) < npt)
+        points = points_of(np.asarray(offsets), active=np.arange(21) < npt)
         offsets = np.asarray(first_points.pair_points(points, npt, np.ones(n, bool))[0])
         assert (offsets >= -room).all()
         rebuilt = jax.jit(rebuild_inverse)(points_of(offsets, active=points.active))
@@ -133,7 +143,9 @@ def assert_interpolates(state):
     points, model = jax.device_get((state.points, state.model))
     steps = (points.offsets - points.offsets[points.best])[points.active]
     curvature = np.asarray(jax.jit(hessian)(model, points.offsets))
-    rises = state.frame.value_unit * (steps @ model.gradient + 0.5 * ((steps @ curvature) * steps).sum(1))
+    rises = state.frame.value_unit * (
+        steps @ model.gradient + 0.5 * ((steps @ curvature) * steps).sum(1)
+    )
     wanted = points.values[points.active] - points.values[points.best]
     np.testing.assert_allclose(rises, wanted, atol=1e-6 * wanted.max() + 1e-14)
 
@@ -154,7 +166,9 @@ def test_q_interpolates_and_h_inverts_throughout_a_run(method, n, npt):
             offsets = np.asarray(state.points.offsets)
             distances = ((offsets - offsets[state.points.best]) ** 2).sum(axis=1)[active]
             np.testing.assert_allclose(state.points.distances[active], distances, rtol=1e-6)
-            np.testing.assert_allclose(state.alphas, (state.inverse.factor**2).sum(axis=1), rtol=1e-6)
+            np.testing.assert_allclose(
+                state.alphas, (state.inverse.factor**2).sum(axis=1), rtol=1e-6
+            )
             checked += 1
     assert checked >= 8 and jn.result(state).success
     assert active.sum() == (15 if method == "adaptive" else npt)
@@ -182,7 +196,9 @@ def test_a_run_recovers_from_damage(method, damage):
     state = jn.init(X0, method=method)
     for _ in range(30):
         state = jn.tell(state, chrosen(np.asarray(jn.ask(state))))
-    inverse = state.inverse._replace(factor=state.inverse.factor * (30 if damage == "h" else np.nan))
+    inverse = state.inverse._replace(
+        factor=state.inverse.factor * (30 if damage == "h" else np.nan)
+    )
     state = update(state, inverse=inverse)
     if damage == "points":  # all in one plane, so that no H exists
         state = update(state, points={"offsets": state.points.offsets.at[:, 0].set(0)})

@@ -16,7 +16,9 @@ from jnewuoa._solver.state import State
 
 
 def _axes(ax: Any) -> Any:
-    return require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1] if ax is None else ax
+    return (
+        require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1] if ax is None else ax
+    )
 
 
 def _values(history: Any, nfev: Any) -> np.ndarray:
@@ -33,7 +35,9 @@ def convergence(result: Result, ax: Any = None, *, label: str | None = None) -> 
     best = np.fmin.accumulate(gaps)
     (line,) = ax.step(count, np.where(best > 0, best, np.nan), where="post", label=label)
     ax.plot(count, np.where(gaps > 0, gaps, np.nan), ".", color=line.get_color(), alpha=0.3, ms=4)
-    ax.set(xlabel="evaluations", ylabel="F − least F", yscale="log" if (gaps > 0).any() else "linear")
+    ax.set(
+        xlabel="evaluations", ylabel="F − least F", yscale="log" if (gaps > 0).any() else "linear"
+    )
     if label is not None:
         ax.legend()
     return ax
@@ -71,7 +75,9 @@ def path(
     if state.options.lower is not None:
         low, high = np.maximum(low, state.options.lower), np.minimum(high, state.options.upper)
     mesh = np.stack(np.meshgrid(*np.linspace(low, high, grid, dtype=points.dtype).T), axis=-1)
-    heights = _evaluate(fun, as_arguments(fun, args), state, mesh.reshape(-1, 2)).reshape(grid, grid)
+    heights = _evaluate(fun, as_arguments(fun, args), state, mesh.reshape(-1, 2)).reshape(
+        grid, grid
+    )
     levels = np.unique(np.quantile(heights[np.isfinite(heights)], np.linspace(0, 1, 16) ** 2))
     ax.contour(mesh[..., 0], mesh[..., 1], heights, levels, colors="0.75", linewidths=0.8)
 

@@ -80,7 +80,9 @@ def _translate(given: dict[str, Any], tol: float | None) -> dict[str, Any]:
     unknown = [name for name in options if name not in (*_OURS, *_UNUSED)]
     check_names([name for name in unknown if difflib.get_close_matches(name, _OURS, 1, 0.8)], _OURS)
     if unknown:
-        warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=4)
+        warnings.warn(
+            f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=4
+        )
     return {name: value for name, value in options.items() if name in _OURS}
 
 

@@ -132,7 +132,9 @@ def solve_on_threads(plan: Plan, job: Job, progress: Progress) -> tuple[Result, 
         """Chunks shrink toward the end, so that the threads finish together."""
         nonlocal claimed
         with lock:
-            share = max((count - claimed) // (2 * workers) if workers > 1 else count, plan.lanes or 1)
+            share = max(
+                (count - claimed) // (2 * workers) if workers > 1 else count, plan.lanes or 1
+            )
             begin, claimed = claimed, min(claimed + min(share, size), count)
             return slice(begin, claimed)
 

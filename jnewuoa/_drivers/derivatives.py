@@ -23,6 +23,8 @@ from jnewuoa._solver.status import Status
 
 # A Hessian that one Newton step changes by this share is singular at the minimum, or as good as.
 UNSTEADY = 0.25
+# A variable within this share of rhoend of a bound is on it.
+ON_BOUND = 1e-2
 # The smallest size that a differenced argument is taken to have.
 LEAST_ARGUMENT = 1e-2
 
@@ -56,7 +58,9 @@ def _solve_jvp(plan: Plan, primals: tuple[Job], tangents: tuple[Job]) -> tuple[R
     lower, upper = job.options.lower, job.options.upper
     if lower is None:
         lower, upper = jnp.full_like(x, -jnp.inf), jnp.full_like(x, jnp.inf)
-    free = (x > lower) & (x < upper)
+    reach = ON_BOUND * job.options.rhoend * jnp.minimum(job.options.scale, upper - lower)
+    low, high = x <= lower + reach, x >= upper - reach
+    free = ~low & ~high
     z = jnp.concatenate([x, theta.astype(x.dtype)])
     automatic = None if plan.finite_differences else _automatic(lambda z: evaluate(z).value, z, n)
     if automatic is None:
@@ -65,7 +69,7 @@ def _solve_jvp(plan: Plan, primals: tuple[Job], tangents: tuple[Job]) -> tuple[R
         gradient, hessian, regular = _after_newton_step(automatic, z, lower, upper, free)
 
     d_bound = jnp.zeros_like(x)
-    at_lower = (x <= lower) & ~((x >= upper) & (gradient[:n] < 0))
+    at_lower = low & ~(high & (gradient[:n] < 0))
     for side, tangent in ((at_lower, change.options.lower), (~at_lower, change.options.upper)):
         if _moves(tangent):
             d_bound += jnp.where(side & ~free, tangent, 0.0)

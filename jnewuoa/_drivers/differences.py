@@ -22,8 +22,9 @@ def differentiate(
     step = jnp.minimum(jnp.finfo(z.dtype).eps ** 0.25 * sizes, 0.5 * jnp.maximum(below, above))
     central = jnp.minimum(below, above) >= step
     first = jnp.where(central | (above >= below), step, -step)
-    nodes = jnp.clip(z + jnp.stack([first, jnp.where(central, -first, 2 * first)]), lower, upper)
-    a, b = nodes - z
+    second = jnp.where(central, -first, 2 * first)
+    nodes = jnp.stack([jnp.clip(z + move, lower, upper) for move in (first, second)])
+    a, b = nodes - z[None]
     weights = jnp.stack([b / (a * (b - a)), a / (b * (a - b))])
 
     def value(i: Array, side_i: Array, j: Array, side_j: Array) -> Array:
@@ -40,7 +41,9 @@ def differentiate(
     if rows.size:
         i, j = np.repeat(rows, 4), np.repeat(columns, 4)
         side_i, side_j = np.tile([0, 0, 1, 1], rows.size), np.tile([0, 1, 0, 1], rows.size)
-        twists = jax.vmap(value)(i, side_i, j, side_j) - centre - rises[side_i, i] - rises[side_j, j]
+        twists = (
+            jax.vmap(value)(i, side_i, j, side_j) - centre - rises[side_i, i] - rises[side_j, j]
+        )
         mixed = (weights[side_i, i] * weights[side_j, j] * twists).reshape(-1, 4).sum(axis=1)
         hessian = hessian.at[rows, columns].set(mixed).at[columns, rows].set(mixed, mode="drop")
     return gradient, hessian, centre

@@ -159,6 +159,8 @@ class HostLoop:
             name = "state"  # an inner minimization's; the caller can resume only the outer one
         with contextlib.suppress(AttributeError):  # a frozen exception
             setattr(error, name, self._state())
-            error.add_note(f"jnewuoa: to go on, pass this exception's .{name} in place of the start.")
+            error.add_note(
+                f"jnewuoa: to go on, pass this exception's .{name} in place of the start."
+            )
         with contextlib.suppress(OSError):
             self._save()

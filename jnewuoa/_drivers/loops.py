@@ -59,7 +59,9 @@ def evaluate(objective: Objective, state: State, key: Array | None) -> Evaluatio
 
 
 def count_error(state: State, evaluation: Evaluation) -> State:
-    return update(state, record={"nerrors": state.record.nerrors + evaluation.raised})
+    return update(
+        state, record={"nerrors": state.record.nerrors + evaluation.raised.astype(np.int32)}
+    )
 
 
 def _begin(config: Config, job: Job) -> _Run:

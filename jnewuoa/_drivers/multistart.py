@@ -56,7 +56,9 @@ def multistart(
         settings, given = driver.split(fun, options)
         if is_count(starts):
             starts = spread_starts(int(starts), driver.as_key("key", key), given)
-        config, start, parsed = (starts.config, starts, None) if resuming else parse(starts, given, True)
+        config, start, parsed = (
+            (starts.config, starts, None) if resuming else parse(starts, given, True)
+        )
         objective = route.choose(
             fun, args, config, settings, eager=eager, resuming=resuming, batched=True
         )
@@ -96,4 +98,6 @@ def _resolution(options: Options) -> Any:
     if options.lower is not None:
         width = options.upper - options.lower
         size = xp.where(width > 0, xp.minimum(size, width), size)
-    return size * xp.maximum(SAME_PLACE * xp.minimum(options.rhobeg, 1.0), SAME_RADII * options.rhoend)
+    return size * xp.maximum(
+        SAME_PLACE * xp.minimum(options.rhobeg, 1.0), SAME_RADII * options.rhoend
+    )

@@ -117,7 +117,9 @@ def trace(fun: Callable[..., Any], args: tuple[Any, ...], config: Config, key: A
         if entry is None or not surroundings.unchanged(entry.surroundings, now):
             assemble = functools.partial(_assemble, structure, traced, statics)
             try:
-                program, constants = _trace(assemble, arrays, config, key, isinstance(fun, Blackbox))
+                program, constants = _trace(
+                    assemble, arrays, config, key, isinstance(fun, Blackbox)
+                )
             except (BadValueError, Warning):
                 raise
             except Exception as error:
@@ -128,7 +130,9 @@ def trace(fun: Callable[..., Any], args: tuple[Any, ...], config: Config, key: A
                     ) from error
                 _remember(signature, None)
                 continue
-            entry = _Entry(program, constants, surroundings.steady(now, surroundings.snapshot(statics)))
+            entry = _Entry(
+                program, constants, surroundings.steady(now, surroundings.snapshot(statics))
+            )
         if not is_traced(entry.constants):
             _remember(signature, entry)
         return Objective(entry.program, [*entry.constants, *arrays])
@@ -170,14 +174,18 @@ def _trace(
             raise BadValueError("Under jit or vmap, a blackbox cannot have has_aux=True.")
         shapes = (jax.ShapeDtypeStruct((), config.dtype), jax.ShapeDtypeStruct((), bool))
         host = functools.partial(_on_host, assemble, config)
-        value, raised = jax.pure_callback(host, shapes, x, wanted, arrays, vmap_method="expand_dims")
+        value, raised = jax.pure_callback(
+            host, shapes, x, wanted, arrays, vmap_method="expand_dims"
+        )
         return Evaluation(value, None, raised)
 
     point = jax.ShapeDtypeStruct((config.n,), config.dtype)
     closed, output = jax.make_jaxpr(by_callback if on_host else in_jax, return_shape=True)(
         point, key, np.True_, arrays
     )
-    program = Program(closed.jaxpr, len(closed.consts), output, on_host, fits_one_kernel(closed.jaxpr))
+    program = Program(
+        closed.jaxpr, len(closed.consts), output, on_host, fits_one_kernel(closed.jaxpr)
+    )
     return program, list(closed.consts)
 
 

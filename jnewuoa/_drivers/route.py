@@ -60,7 +60,9 @@ class _Compiled(HostObjective):
         self.concurrent = self.vectorized = False
 
     def evaluate(self, x: np.ndarray, run: int = 0, number: int = 0) -> Outcome:
-        value, aux = _evaluate(self._objective, x, self._key, run if self._batched else None, number)
+        value, aux = _evaluate(
+            self._objective, x, self._key, run if self._batched else None, number
+        )
         return Outcome(float(value), aux)
 
 
@@ -86,7 +88,11 @@ def choose(
     needs_host = resuming or settings.checkpoint is not None
     if eager and not is_traced(objective):
         watched = settings.callback is not None or (settings.progress and not batched)
-        return _Compiled(objective, settings.noise_key, batched) if needs_host or watched else objective
+        return (
+            _Compiled(objective, settings.noise_key, batched)
+            if needs_host or watched
+            else objective
+        )
     if needs_host or settings.progress:
         raise TypeError(
             "checkpoint, progress and starting from a State work only outside jit, vmap and grad. "

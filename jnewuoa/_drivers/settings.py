@@ -52,7 +52,9 @@ def split(fun: Any, given: Mapping[str, Any]) -> tuple[Settings, dict[str, Any]]
         raise ValueError(f"checkpoint_every must be a time in seconds, 0 or more; got {every!r}.")
     on_host = isinstance(fun, Blackbox)
     if on_host and given.get("noise_key") is not None:
-        raise ValueError("noise_key is for JAX objectives. A blackbox draws its own random numbers.")
+        raise ValueError(
+            "noise_key is for JAX objectives. A blackbox draws its own random numbers."
+        )
     how = door.choice("derivatives", given.get("derivatives"), ("auto", "differences"), "auto")
     settings = Settings(
         callback=callback,

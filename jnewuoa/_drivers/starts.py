@@ -26,7 +26,9 @@ def spread_starts(count: int, key: jax.Array | None, given: Mapping[str, Any]) -
     dtype = working_dtype(given.get("dtype"))
     require_precision(dtype)
     layouts = [Layout.of(as_arrays(given[name], name)) for name in ("lower", "upper")]
-    layout = max(layouts, key=lambda layout: (layout.size, layout.structure.num_nodes, layout.shapes))
+    layout = max(
+        layouts, key=lambda layout: (layout.size, layout.structure.num_nodes, layout.shapes)
+    )
     lower, upper = (layout.spread(given[name], name, dtype, np.inf) for name in ("lower", "upper"))
     if not is_traced((lower, upper)) and not np.all(np.isfinite(lower) & np.isfinite(upper)):
         raise ValueError(

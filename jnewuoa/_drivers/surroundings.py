@@ -90,7 +90,11 @@ def snapshot(roots: list[Any]) -> Snapshot:
             tokens[path] = None if isinstance(value, types.MethodType) else _Same(value)
             if isinstance(value, list | dict):
                 tokens[(*path, "length")] = len(value)
-            if len(path) <= MAX_DEPTH and id(value) not in seen and not isinstance(value, jax.Array):
+            if (
+                len(path) <= MAX_DEPTH
+                and id(value) not in seen
+                and not isinstance(value, jax.Array)
+            ):
                 seen.add(id(value))
                 for name, part in _parts(value).items():
                     visit((*path, name), part)

@@ -45,6 +45,8 @@ def pair_points(points: Points, npt: int, free: Array) -> tuple[Array, Array]:
     ones = jnp.ones(n, points.offsets.dtype)
     lengths = matvec(points.offsets, ones)
     first, second = slice(1, n + 1), slice(n + 1, 2 * n + 1)
-    better = jnp.where(points.values[second] < points.values[first], lengths[second], lengths[first])
+    better = jnp.where(
+        points.values[second] < points.values[first], lengths[second], lengths[first]
+    )
     wanted = axes.any(axis=1) & (row_max(jnp.where(axes & ~row(free), row(ones), 0.0)) == 0)
     return jnp.where(axes & column(wanted), row(better), points.offsets), wanted

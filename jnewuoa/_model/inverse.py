@@ -128,7 +128,9 @@ def exchanged(inverse: Inverse, change: Exchange) -> Inverse:
     residual, old, by_residual = change.residual, change.old, change.new.gradient
     return Inverse(
         inverse.factor + outer(change.moved, change.direction),
-        inverse.gradients + outer(residual.weights, by_residual) + outer(old.weights, change.by_old),
+        inverse.gradients
+        + outer(residual.weights, by_residual)
+        + outer(old.weights, change.by_old),
         inverse.corner + outer(residual.gradient, by_residual) + outer(old.gradient, change.by_old),
     )
 

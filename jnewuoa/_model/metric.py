@@ -10,7 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jnewuoa._xla.arrays import column, divide, indices, matmul, outer, row, row_max, row_squares, take
+from jnewuoa._xla.arrays import (
+    column,
+    divide,
+    indices,
+    matmul,
+    outer,
+    row,
+    row_max,
+    row_squares,
+    take,
+)
 
 # One change tells apart squared eigenvalues down to 2^-OCTAVES of the largest.
 OCTAVES = 12
@@ -50,7 +60,9 @@ def axis_aligned(metric: Metric) -> Metric:
     return Metric(eye / lengths[None], eye * lengths[None])
 
 
-def rounding_change(metric: Metric, hessian: Array, drift: Array, age: Array, free: Array) -> Metric:
+def rounding_change(
+    metric: Metric, hessian: Array, drift: Array, age: Array, free: Array
+) -> Metric:
     """A change of variables that makes the model's contours rounder.
 
     Since the metric last changed, the Hessian has been updated `age` times, and `drift` is the sum
@@ -69,7 +81,9 @@ def rounding_change(metric: Metric, hessian: Array, drift: Array, age: Array, fr
     count = jnp.sum(free, dtype=hessian.dtype)
     sweeps = jnp.maximum(age.astype(count.dtype) / count, 1.0)
     thinnest = jnp.where(free, row_squares(metric.inverse), 0.0).max()
-    doubt = DOUBT * count / sweeps * jnp.where(drift * scale * scale < 1e6, drift * scale * scale, 1e6)
+    doubt = (
+        DOUBT * count / sweeps * jnp.where(drift * scale * scale < 1e6, drift * scale * scale, 1e6)
+    )
     basis = jnp.where(column(free), metric.basis, 0.0)
     pull = jnp.sqrt(doubt + thinnest / MAX_CONDITION[hessian.dtype] ** 2)
     stacked = jnp.concatenate([hessian, pull * basis])

@@ -82,7 +82,9 @@ def admit(state: State, outcome: Outcome, trusting: Array) -> State:
 
     # All that reads a matrix's rows comes first, so that `insert` need not copy the matrices.
     change = inverses.plan_exchange(state.inverse, candidate, slot, new_column)
-    healthy = (change.sigma > HEALTHY * take(candidate.lagrange, slot) ** 2) & (change.sigma < jnp.inf)
+    healthy = (change.sigma > HEALTHY * take(candidate.lagrange, slot) ** 2) & (
+        change.sigma < jnp.inf
+    )
     # From a damaged H, Q learns nothing here. The rebuild then fits it to the new point.
     lesson = Column(*(jnp.where(healthy, outcome.error * part, 0.0) for part in change.new))
     leaving, arriving = take(points.offsets, slot), points.best_offset + step

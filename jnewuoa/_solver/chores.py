@@ -47,7 +47,9 @@ def rebuild(state: State) -> State:
     free = free_variables(state)
 
     if (metric := state.frame.metric) is not None:
-        change = metrics.rounding_change(metric, hessian, state.upkeep.drift, state.upkeep.age, free)
+        change = metrics.rounding_change(
+            metric, hessian, state.upkeep.drift, state.upkeep.age, free
+        )
         n, step = free.size, state.trial.step
         # Stacking what is multiplied by the same matrix saves compilation.
         vectors = matmul(jnp.concatenate([metric.inverse.T, row(step), offsets]), change.inverse)

@@ -9,7 +9,17 @@ from jnewuoa._model.metric import axis_aligned
 from jnewuoa._solver.frame import box_of, free_variables, locate
 from jnewuoa._solver.state import Chore, Phase, State, code, update
 from jnewuoa._solver.status import Status
-from jnewuoa._xla.arrays import argmax, column, diagonal, indices, put, row, row_max, row_squares, take
+from jnewuoa._xla.arrays import (
+    argmax,
+    column,
+    diagonal,
+    indices,
+    put,
+    row,
+    row_max,
+    row_squares,
+    take,
+)
 from jnewuoa._xla.control import select
 
 # A failed first point is tried again this often, each time this much nearer the best one.
@@ -32,7 +42,9 @@ def _room(state: State) -> tuple[Array, Array]:
     # `straighten` has left the metric diagonal, unless the bounds are out of reach.
     stretch = diagonal(box.metric.inverse)
     straight = row_squares(box.metric.inverse) <= 1.001 * stretch * stretch
-    below, above = (jnp.where(straight.all(), side * stretch, jnp.inf) for side in (-box.lower, box.upper))
+    below, above = (
+        jnp.where(straight.all(), side * stretch, jnp.inf) for side in (-box.lower, box.upper)
+    )
     return below, above
 
 

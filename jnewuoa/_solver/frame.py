@@ -12,6 +12,9 @@ from jnewuoa._xla.arrays import divide, matvec
 
 # The first radius spans at least this many floating-point numbers, where the box allows.
 LEAST_ULPS = 1e3
+# The most that `locate` moves a point to put it on a bound: in rounding errors, and in steps.
+SNAP_ULPS = 64
+SNAP_SHARE = 1e-3
 
 
 def first_frame(config: Config, x0: Array, options: Options) -> Frame:
@@ -48,7 +51,10 @@ def locate(state: State, step: Array) -> Array:
     x = frame.centre + frame.unit * moves
     if box is None:
         return x
-    low, high = box.touches(moves)
+    # The offsets carry the rounding errors of earlier, longer steps. A point that misses a bound by
+    # no more than those goes onto it, unless that would bend the step.
+    rounding = SNAP_ULPS * jnp.finfo(x.dtype).eps * (1.0 + divide(jnp.abs(x), frame.unit))
+    low, high = box.touches(moves, jnp.minimum(rounding, SNAP_SHARE * jnp.abs(moves).max()))
     x = jnp.clip(x, options.lower, options.upper)
     return jnp.where(low, options.lower, jnp.where(high, options.upper, x))
 

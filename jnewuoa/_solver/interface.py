@@ -113,5 +113,7 @@ def update_H(  # noqa: N802
     """
     inverse, unused = Inverse(*H), offsets[:, 0]
     candidate = appraise(inverse, Points(offsets, unused, unused, jnp.asarray(best), unused), step)
-    factor, gradients, corner = exchanged(inverse, plan_exchange(inverse, candidate, jnp.asarray(slot)))
+    factor, gradients, corner = exchanged(
+        inverse, plan_exchange(inverse, candidate, jnp.asarray(slot))
+    )
     return factor, gradients, corner

@@ -77,7 +77,7 @@ def _accept(state: State, value: Array, failed: Array) -> State:
             "step_norm": length,
             "ratio": jnp.where(trusting, ratio, radii.ratio),
             "errors": jnp.concatenate([radii.errors[1:], error[None]]),
-            "blocked": radii.blocked | failed,
+            "blocked": jnp.where(failed, np.int32(2), radii.blocked),
         },
     )
     state = admit(state, outcome, trusting)

@@ -53,7 +53,9 @@ def begin(config: Config, x0: Array, options: Options) -> State:
         ),
         trial=Trial(frame.start, full(0, n), zero, zero),
         frame=frame,
-        radii=Radii(full(1), full(1), full(0), full(-1), no, no, full(np.inf, 2), full(np.inf), no),
+        radii=Radii(
+            full(1), no, full(1), full(0), full(-1), no, no, full(np.inf, 3), full(np.inf), zero
+        ),
         upkeep=Upkeep(zero, jnp.zeros(m, bool), zero, zero, full(0), zero, zero),
         noise=Noise(full(np.inf), full(0), full(0), no, full(0, n)) if config.noisy else None,
         points=Points(full(0, m, n), full(np.inf, m), jnp.zeros(m, bool), zero, full(0, m)),
@@ -61,6 +63,7 @@ def begin(config: Config, x0: Array, options: Options) -> State:
         inverse=Inverse(full(0, m, m - n - 1), full(0, m, n), full(0, n, n)),
         model=Quadratic(full(0, n), full(0, n, n), full(0, m)),
     )
+    state = update(state, radii={"last": options.rhoend >= options.rhobeg})
     return stopping.halt(first_points.lay_out(state), ~are_valid(x0, options), Status.INVALID)
 
 
@@ -114,8 +117,8 @@ def note(record: Record, x: Array, value: Array, wanted: Array) -> Record:
     return record._replace(
         x=jnp.where(better, x, record.x),
         fun=jnp.where(better, value, record.fun),
-        nfev=record.nfev + wanted,
-        nfailed=record.nfailed + (wanted & ~finite),
+        nfev=record.nfev + wanted.astype(np.int32),
+        nfailed=record.nfailed + (wanted & ~finite).astype(np.int32),
         history=history,
     )
 

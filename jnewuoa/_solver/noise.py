@@ -68,14 +68,18 @@ def end_stage(state: State, reduced: State) -> State:
         state,
         phase=Phase.PLAN_TRUST,
         frame={"centre": locate(state, noise.step)},
-        radii={"rho": wanted, "radius": wanted, "blocked": np.False_},
+        radii={"rho": wanted, "last": np.False_, "radius": wanted},
         noise={"signal": jnp.full_like(signal, jnp.inf), "measured": np.False_},
         upkeep={"chore": Chore.RESTART, "restarts": np.int32(0)},
     )
     rho = jnp.where(affordable, jnp.maximum(reduced.radii.rho, wanted), reduced.radii.rho)
     reduced = update(
         reduced,
-        radii={"rho": rho, "radius": jnp.maximum(reduced.radii.radius, rho)},
+        radii={
+            "rho": rho,
+            "last": reduced.radii.last & (rho == reduced.radii.rho),
+            "radius": jnp.maximum(reduced.radii.radius, rho),
+        },
         noise={"signal": jnp.where(radii.accurate, jnp.inf, signal), "measured": np.False_},
     )
     return select(noise.measured, select(restart, restarted, reduced), measuring)

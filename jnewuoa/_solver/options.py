@@ -55,7 +55,9 @@ def check_names(given: Iterable[str], known: Iterable[str]) -> None:
         if name == "bounds":
             raise TypeError("There is no option 'bounds': pass lower=... and upper=... instead.")
         if name not in known:
-            close = [_SYNONYMS[name]] if name in _SYNONYMS else difflib.get_close_matches(name, known)
+            close = (
+                [_SYNONYMS[name]] if name in _SYNONYMS else difflib.get_close_matches(name, known)
+            )
             hint = f"Did you mean {close[0]!r}?" if close else f"The options are {sorted(known)}."
             raise TypeError(f"There is no option {name!r} here. {hint}")
 

@@ -46,17 +46,7 @@ def plan_trust_step(state: State) -> State:
     step, length = jnp.where(sound, step, 0.0), jnp.where(sound, length, 0.0)
     long = length >= 0.5 * radii.rho
 
-    tolerance = 0.125 * radii.rho * radii.rho * curvature  # (7.7)
-    if box is not None:
-        # Nor may an error of that size hide a gain from leaving a bound.
-        pinned = box.pinned(step, model.gradient)
-        slopes = jnp.where(pinned, jnp.abs(box.slopes(model.gradient)), jnp.inf)
-        tolerance = jnp.minimum(tolerance, radii.rho * slopes.min())
-    worst = radii.errors.max()
-    accurate = (worst <= tolerance) & (worst < jnp.inf)
-    if rules.rules_of(state.config).early_exit:
-        likely = (worst < rules.EARLY_ERRORS * tolerance) | (abs(radii.ratio - 1.0) < rules.EARLY_RATIO)
-        accurate |= likely & ~rules.is_last(radii.rho, last_rho(state))
+    accurate = _is_accurate(state, step, curvature)
     shrunk = rules.radius_after_short_step(radii.radius, radii.rho)
     return update(
         state,
@@ -71,6 +61,29 @@ def plan_trust_step(state: State) -> State:
         },
         upkeep={"chore": _shift_if_far(state, length, long)},
     )
+
+
+def _is_accurate(state: State, step: Array, curvature: Array) -> Array:
+    """Box 14: whether a short step can be believed, though some points may be far away."""
+    radii, gradient = state.radii, state.model.gradient
+    tolerance = 0.125 * radii.rho * radii.rho * curvature  # (7.7)
+    if (box := box_of(state)) is not None:
+        # Nor may an error of that size hide a gain from leaving a bound.
+        slopes = jnp.where(box.pinned(step, gradient), jnp.abs(box.slopes(gradient)), jnp.inf)
+        tolerance = jnp.minimum(tolerance, radii.rho * slopes.min())
+    # Only the last stage, which sets the accuracy, asks for all three errors.
+    oldest, older, latest = radii.errors
+    worst = jnp.maximum(jnp.maximum(older, latest), jnp.where(radii.last, oldest, 0.0))
+    accurate = (worst <= tolerance) & (worst < jnp.inf)
+    if rules.rules_of(state.config).early_exit:
+        likely = (worst < rules.EARLY_ERRORS * tolerance) | (
+            abs(radii.ratio - 1) < rules.EARLY_RATIO
+        )
+        # Early exits leave old points behind, and the last stage must clear them out.
+        accurate = jnp.where(radii.last, accurate & stopping.are_close(state), accurate | likely)
+    if state.options.gtol is not None:
+        accurate &= stopping.are_close(state) | ~stopping.is_flat(state)
+    return accurate
 
 
 def review(state: State) -> State:
@@ -105,7 +118,7 @@ def plan_geometry_step(state: State) -> State:
 def reduce_rho(state: State) -> State:
     """Boxes 11 to 13: the work with this ρ is complete."""
     radii, last = state.radii, last_rho(state)
-    status = stopping.after_stage(state, rules.is_last(radii.rho, last))
+    status = stopping.after_stage(state)
     ended = status != code(Status.RUNNING)
     final_step = ended & radii.short
     rho = jnp.where(ended, radii.rho, rules.next_rho(radii.rho, last))
@@ -119,7 +132,8 @@ def reduce_rho(state: State) -> State:
             "radius": jnp.maximum(0.5 * radii.rho, rho),
             "errors": jnp.where(ended, radii.errors, jnp.inf),
             "stage_value": jnp.where(ended, radii.stage_value, state.points.best_value),
-            "blocked": radii.blocked & ended,
+            "last": rho <= last,
+            "blocked": jnp.where(ended, radii.blocked, radii.blocked // 2),
             "short": np.False_,
         },
         upkeep={"restarts": np.int32(0)},

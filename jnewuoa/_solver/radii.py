@@ -58,12 +58,7 @@ def geometry_radius(distance: Array, radius: Array, rho: Array) -> Array:
     return jnp.maximum(jnp.minimum(0.1 * distance, 0.5 * radius), rho)
 
 
-def is_last(rho: Array, last: Array) -> Array:
-    """Whether ρ has reached ρ_end, which drifts a little with the metric and with x."""
-    return rho <= 1.5 * last
-
-
 def next_rho(rho: Array, last: Array) -> Array:
-    """(7.6)."""
-    middle = jnp.where(rho <= 16.0 * last, last, jnp.sqrt(rho * last))
+    """(7.6). ρ_end drifts with the metric and with x, so it may have risen above ρ."""
+    middle = jnp.where(rho <= 16.0 * last, jnp.minimum(last, rho), jnp.sqrt(rho * last))
     return jnp.where(rho <= 250.0 * last, middle, 0.1 * rho)

@@ -72,7 +72,9 @@ class Result:
                 shown["nfailed"] = self.nfailed
             if not np.ndim(self._status):
                 shown |= {"status": self.status.name, "message": self.message}
-        order = [name for name in ("x", "fun", "nfev", "nfailed", "status", "message") if name in shown]
+        order = [
+            name for name in ("x", "fun", "nfev", "nfailed", "status", "message") if name in shown
+        ]
         return "Result(\n" + "".join(f"  {name}: {shown[name]}\n" for name in order) + ")"
 
 

@@ -20,6 +20,8 @@ def reopen(state: State, given: Mapping[str, Any]) -> State:
     door.check_names(given, door.OPTIONS)
     _require_same_course(state, given)
     options = state.options._replace(**door.stopping_options(state.config, given))
+    if options.rhoend < state.options.rhoend:
+        state = update(state, radii={"last": np.False_})
     state = _extend_history(update(state, options=options), given)
     if state.phase != Phase.FINISHED:
         # Only the budget, the target or a callback can have stopped it.

@@ -60,6 +60,8 @@ class Radii(NamedTuple):
 
     rho: Array
     """ρ, the least radius for now."""
+    last: Array
+    """Whether it is ρ_end."""
     radius: Array
     """Δ."""
     step_norm: Array
@@ -71,11 +73,11 @@ class Radii(NamedTuple):
     accurate: Array
     """Whether it was also backed by a model that passed (7.7)."""
     errors: Array
-    """The model's last two errors, or inf for a step longer than ρ: (7.7)."""
+    """The model's last three errors, or inf for a step longer than ρ: (7.7)."""
     stage_value: Array
     """F(x_opt) when ρ was last reduced."""
     blocked: Array
-    """Whether failures have stopped a step since then."""
+    """2 if failures have stopped a step since then, 1 if they did in the stage before, else 0."""
 
 
 class Trial(NamedTuple):

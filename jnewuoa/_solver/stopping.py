@@ -10,7 +10,7 @@ from jnewuoa._xla.arrays import divide, take, vecmat
 
 # Convergence means nothing once floating-point numbers at x are this share of rhobeg apart.
 COARSE = 1e-2
-# `gtol` trusts the model if every point is within this many ρ: no older than the stage before.
+# Points within this many ρ are close: no older than the stage before.
 CLOSE = 25.0
 
 
@@ -22,34 +22,44 @@ def scaled_gradient(state: State) -> Array:
     return state.frame.value_unit * gradient
 
 
-def after_stage(state: State, at_last_rho: Array) -> Array:
+def _projected_slopes(state: State) -> Array:
+    slopes = jnp.abs(scaled_gradient(state))
+    if (box := box_of(state)) is None:
+        return slopes
+    return jnp.where(box.pinned(jnp.zeros_like(slopes), state.model.gradient), 0.0, slopes)
+
+
+def is_flat(state: State) -> Array:
+    """Whether the model's projected gradient is within `gtol`."""
+    return divide(_projected_slopes(state), state.frame.unit).max() <= state.options.gtol
+
+
+def are_close(state: State) -> Array:
+    """Whether the points are near enough for the model's gradient to be trusted."""
+    return take(state.points.distances, state.points.farthest) <= (CLOSE * state.radii.rho) ** 2
+
+
+def after_stage(state: State) -> Array:
     """The status of a run whose work with the current ρ is complete."""
     options, radii, frame = state.options, state.radii, state.frame
-    status = jnp.where(at_last_rho, code(Status.CONVERGED), code(Status.RUNNING))
-    if options.ftol is not None or options.gtol is not None:
-        slopes = jnp.abs(scaled_gradient(state))
-        if (box := box_of(state)) is not None:
-            still = jnp.zeros_like(slopes)
-            slopes = jnp.where(box.pinned(still, state.model.gradient), 0.0, slopes)
-        # The first stage may stall only because rhobeg is too large.
-        judged = ~at_last_rho & ~radii.blocked & (radii.rho < 1.0)
+    status = jnp.where(radii.last, code(Status.CONVERGED), code(Status.RUNNING))
+    # The first stage may stall only because rhobeg is too large.
+    judged = ~radii.last & (radii.blocked == 0) & (radii.rho < 1.0)
     if options.ftol is not None:
         value = state.points.best_value
-        gain = jnp.maximum(radii.stage_value - value, radii.rho * slopes.max())
+        gain = jnp.maximum(radii.stage_value - value, radii.rho * _projected_slopes(state).max())
         stalled = gain <= options.ftol * jnp.maximum(jnp.abs(value), 1.0)
         status = jnp.where(judged & stalled, code(Status.FTOL), status)
     if options.gtol is not None:
         # A recent error of the model, over ρ, estimates the error of its gradient.
-        doubt = frame.value_unit * radii.errors[-1] / radii.rho
-        flat = divide(jnp.maximum(slopes, doubt), frame.unit).max() <= options.gtol
-        farthest = take(state.points.distances, state.points.farthest)
-        close = farthest <= (CLOSE * radii.rho) ** 2
-        status = jnp.where(judged & flat & close, code(Status.GTOL), status)
+        doubt = divide(frame.value_unit * radii.errors[-1] / radii.rho, frame.unit).max()
+        trusted = are_close(state) & (doubt <= options.gtol)
+        status = jnp.where(judged & trusted & is_flat(state), code(Status.GTOL), status)
 
     spacing = jnp.finfo(state.config.dtype).eps * jnp.abs(frame.centre)
     coarse = jnp.any((frame.unit > 0) & (spacing > COARSE * options.rhobeg * options.scale))
-    status = jnp.where(at_last_rho & coarse, code(Status.ROUNDING), status)
-    return jnp.where(at_last_rho & radii.blocked, code(Status.BLOCKED), status)
+    status = jnp.where(radii.last & coarse, code(Status.ROUNDING), status)
+    return jnp.where(radii.last & (radii.blocked > 0), code(Status.BLOCKED), status)
 
 
 def halt(state: State, condition: Array, status: Status) -> State:

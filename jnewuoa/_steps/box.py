@@ -29,10 +29,10 @@ class Box(NamedTuple):
         moves = jnp.clip(self.moves(step), self.lower, self.upper)
         return moves if self.metric is None else matvec(self.metric.inverse, moves)
 
-    def touches(self, moves: Array) -> tuple[Array, Array]:
+    def touches(self, moves: Array, slack: Array | float = 0.0) -> tuple[Array, Array]:
         """Which variables these moves take to their lower and upper bounds, up to rounding."""
         ulps = 8 if self.metric is None else 1024
-        slack = ulps * jnp.finfo(moves.dtype).eps * jnp.abs(moves).max()
+        slack = slack + ulps * jnp.finfo(moves.dtype).eps * jnp.abs(moves).max()
         return moves <= self.lower + slack, moves >= self.upper - slack
 
     def pinned(self, step: Array, gradient: Array) -> Array:

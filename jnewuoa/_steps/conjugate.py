@@ -20,6 +20,8 @@ class _Iterate(NamedTuple):
     direction: Array
     residual: Array
     """The squared length of the gradient within the face."""
+    negligible: Array
+    """The residual at which (5.13) ends the search of this face."""
     curvature: Array
     remaining: Array
     """How many more iterations the face can use; 0 ends the loop."""
@@ -48,28 +50,28 @@ def minimize_in_ball(
     downhill = -slope if face is None else face.project(-slope)
     residual = dot(downhill, downhill)
     outside = jnp.array(False) if start is None else dot(step, step) >= 0.999 * radius * radius
-    negligible = TRUNCATION**2 * residual
     iterate = _Iterate(
         Path(step, slope, jnp.zeros_like(radius), face),
         downhill,
         residual,
+        negligible=TRUNCATION**2 * residual,
         curvature=jnp.full_like(radius, jnp.inf),
         remaining=jnp.where((residual > 0) & ~outside, np.int32(gradient.size), np.int32(0)),
         on_boundary=outside,
     )
     iterate = lax.while_loop(
         lambda it: it.remaining > 0,
-        lambda it: _advance(it, scaled, radius, box, negligible),
+        lambda it: _advance(it, scaled, radius, box),
         iterate,
     )
-    path = search_boundary(iterate.path, iterate.on_boundary, gradient, scaled, box, negligible)
+    path = search_boundary(
+        iterate.path, iterate.on_boundary, gradient, scaled, box, iterate.negligible
+    )
     curvature = jnp.where(iterate.on_boundary | ~(size > 0), 0.0, size * iterate.curvature)
     return Solution(path.step, size * path.gain, curvature)
 
 
-def _advance(
-    it: _Iterate, curve: Curve, radius: Array, box: Box | None, negligible: Array
-) -> _Iterate:
+def _advance(it: _Iterate, curve: Curve, radius: Array, box: Box | None) -> _Iterate:
     """One segment (5.4) of the path."""
     step, gradient, total, face = it.path
     bent = curve(it.direction)
@@ -99,8 +101,10 @@ def _advance(
     downhill = -path.gradient if face is None else face.project(-path.gradient)
     residual = dot(downhill, downhill)
     direction = downhill + jnp.where(blocked, 0.0, residual / it.residual) * it.direction
+    # A steep variable that was just short of its bound must not make the others seem solved.
+    negligible = jnp.where(blocked, TRUNCATION**2 * residual, it.negligible)
     worthwhile = (residual > negligible) & (blocked | (gain > TRUNCATION * path.gain))  # (5.13)
     # Each restart holds one more variable, so there are at most n of them.
     remaining = jnp.where(blocked, np.int32(step.size), it.remaining - 1)
     remaining = jnp.where(worthwhile & ~on_boundary, remaining, np.int32(0))
-    return _Iterate(path, direction, residual, curvature, remaining, on_boundary)
+    return _Iterate(path, direction, residual, negligible, curvature, remaining, on_boundary)

@@ -93,7 +93,9 @@ def argmax(array: Array) -> Array:
         return lax.select(second, b[0], a[0]), lax.select(second, b[1], a[1])
 
     places = lax.broadcasted_iota(np.int32, array.shape, axis)
-    return lax.reduce((array, places), (lowest, np.int32(array.shape[axis] - 1)), greater, (axis,))[1]
+    return lax.reduce((array, places), (lowest, np.int32(array.shape[axis] - 1)), greater, (axis,))[
+        1
+    ]
 
 
 def take(array: Array, index: Array, axis: int = 0) -> Array:

@@ -25,6 +25,4 @@ def when(condition: Array, change: Callable[[T], T], value: T) -> T:
 
 def select(condition: Array, chosen: T, otherwise: T) -> T:
     """`jnp.where` over two pytrees, passing on the leaves that they share."""
-    return jax.tree.map(
-        lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise
-    )
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
