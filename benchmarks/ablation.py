@@ -47,7 +47,7 @@ def cutest_hits(row: cutest.Row) -> list[float]:
 
 
 def measure(variant: str) -> tuple[np.ndarray, list[int], list[int]]:
-    common.use_compilation_cache()
+    common.spare_compilation(True)
     setattr(*VARIANTS[variant])
     pairs = itertools.product(problems.ROTATED_SHAPES, CONDITIONS)
     rotated = [problems.rotated(shape, N, condition, 1) for shape, condition in pairs]

@@ -20,15 +20,18 @@ jax.config.update("jax_enable_x64", True)
 _missed: list[str] = []
 
 
-def use_compilation_cache() -> None:
-    """For benchmarks that count evaluations. Those that time compilation must not call it."""
+def spare_compilation(small: bool) -> None:
+    """For benchmarks that count evaluations. Small problems run faster than they compile."""
+    jax.config.update("jax_disable_most_optimizations", small)
     jax.config.update("jax_compilation_cache_dir", str(ROOT / ".cache" / "jax"))
 
 
-def in_parallel(function: Callable[[Any], Any], tasks: Sequence[Any]) -> list[Any]:
+def in_parallel(
+    function: Callable[[Any], Any], tasks: Sequence[Any], small: bool = False
+) -> list[Any]:
     """Map over tasks, a process to a core. Group what shares a compilation into one task."""
     context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(mp_context=context, initializer=use_compilation_cache) as pool:
+    with ProcessPoolExecutor(None, context, spare_compilation, (small,)) as pool:
         return list(pool.map(function, tasks))
 
 

@@ -103,7 +103,7 @@ def measure(index: int) -> Counter[str]:
 
 
 def main() -> None:
-    outcomes = sum(common.in_parallel(measure, range(len(SHAPES))), Counter())
+    outcomes = sum(common.in_parallel(measure, range(len(SHAPES)), True), Counter())
     common.table(f"{outcomes.total()} hostile cases", ("outcome", "cases"), outcomes.most_common())
     common.goal("crashes and broken invariants", outcomes["broken"], at_most=0)
 

@@ -51,7 +51,9 @@ def main() -> None:
     small = [row for row in cutest.ROWS if int(row["n"]) <= PEER_SIZE]
     tasks = [(s, rows) for s in ("noisy=True", "default") for rows in cutest.by_shape(cutest.ROWS)]
     tasks += [("Py-BOBYQA", [row]) for row in small]
-    gaps = {key: gap for part in common.in_parallel(measure, tasks) for key, gap in part.items()}
+    gaps = {
+        key: gap for part in common.in_parallel(measure, tasks, True) for key, gap in part.items()
+    }
 
     def solved(solver: str, kind: str, rows: list[cutest.Row]) -> list[int]:
         return [sum(gaps[solver, kind, row["name"]] <= t for row in rows) for t in TOLERANCES]

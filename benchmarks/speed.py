@@ -15,7 +15,7 @@ import jnewuoa as jn
 from benchmarks import common, nlopt_c, problems
 
 STARTS = {2: 20_000, 5: 3000, 10: 500, 20: 100, 40: 24, 80: 8}
-LARGE = {160: 2, 320: 2}
+LARGE = {160: 2, 320: 1}
 BOUNDED = {5: 3000, 10: 500, 20: 100, 40: 24}
 # The upper bound cuts off the unconstrained minimum.
 BOX = (-1.0, 0.95)
@@ -49,7 +49,7 @@ def measure(n: int, count: int, box: tuple[float, float] | None = None) -> dict[
     if n in STARTS and not box:
         plain = jax.jit(jax.vmap(lambda x0: jn.minimize(problems.chrosen, x0, **options).fun))
         contestants.append(lambda: plain(starts))
-    times, ((values, calls), runs, *_) = race(contestants, 1 if n in LARGE else 5)
+    times, ((values, calls), runs, *_) = race(contestants, 1 if n in LARGE else 4)
     ours, floor = int(runs.nfev.sum()), min(values.min(), float(runs.fun.min()))
     return {
         "n": n,

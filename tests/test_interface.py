@@ -77,6 +77,16 @@ def test_step_under_scan_and_vmap_matches_runs_alone_and_leaves_finished_runs():
     np.testing.assert_allclose(res.x[3], jn.minimize(chrosen, STARTS[3], (1.0,)).x, atol=1e-5)
 
 
+def test_a_loop_whose_carry_is_just_the_state():
+    @jax.jit
+    def run(state):
+        return jax.lax.while_loop(lambda s: ~s.done, lambda s: jn.step(chrosen, s), state)
+
+    np.testing.assert_allclose(jn.result(run(jn.init(X0))).x, 1, atol=1e-6)
+    out = jn.multistart(lambda x: chrosen(x) + 0 * jnp.sort(x)[0], STARTS)
+    np.testing.assert_allclose(out.runs.x, 1, atol=1e-6)
+
+
 def test_the_objective_is_traced_once_and_new_numbers_compile_nothing(compilations):
     traces = []
 
@@ -246,7 +256,8 @@ def test_float64_without_the_switch():
 import os, jax, jax.numpy as jnp, numpy as np, pytest
 before = dict(jax.config.values), dict(os.environ)
 import jnewuoa as jn
-assert all(jax.config.values[k] == v for k, v in before[0].items()) and dict(os.environ) == before[1]
+assert all(jax.config.values[k] == v for k, v in before[0].items())
+assert dict(os.environ) == before[1]
 fun = lambda x, a: jnp.sum((x - a) ** 2)
 for res in (
     jn.minimize(fun, [0, 0], (1 + 1e-10,), rhoend=1e-13),

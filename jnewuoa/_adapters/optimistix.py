@@ -40,9 +40,9 @@ class Newuoa(optx.AbstractMinimiser):
 
     settings: dict[str, Any]
     # Optimistix requires these of every solver. This one stops by `rhoend`.
-    rtol: float = 0.0
-    atol: float = 0.0
-    norm: Callable[[Any], Array] = optx.max_norm
+    rtol: float
+    atol: float
+    norm: Callable[[Any], Array]
 
     def __init__(self, **options: Any) -> None:
         check_names(options, _OPTIONS)

@@ -1,6 +1,7 @@
 """First and second derivatives by finite differences that stay inside a box."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +14,9 @@ def differentiate(
 ) -> tuple[Array, Array, Array]:
     """The gradient at z, the first n rows of the Hessian, and the value.
 
-    Each variable has two nodes beside z: one on each side, or both on one side near a bound. A mixed
-    derivative applies the three-point formula of one variable to that of the other. With p further
-    variables this takes 2n² + 4np + 2p + 1 evaluations. A variable without room gives NaN.
+    Each variable has two nodes beside z: one on each side, or both on one side near a bound. A
+    mixed derivative applies the three-point formula of one variable to that of the other. With p
+    further variables this takes 2n² + 4np + 2p + 1 evaluations. A variable without room gives NaN.
     """
     total = z.size
     below, above = z - lower, upper - z
@@ -27,7 +28,7 @@ def differentiate(
     a, b = nodes - z[None]
     weights = jnp.stack([b / (a * (b - a)), a / (b * (a - b))])
 
-    def value(i: Array, side_i: Array, j: Array, side_j: Array) -> Array:
+    def value(i: Any, side_i: Any, j: Any, side_j: Any) -> Array:
         return function(z.at[i].set(nodes[side_i, i]).at[j].set(nodes[side_j, j]))
 
     centre = function(z)

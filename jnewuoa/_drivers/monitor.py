@@ -12,7 +12,7 @@ from jnewuoa._extras import require
 def wants_stop(callback: Callable[[Any], Any] | None, shown: Any) -> bool:
     """Call the callback. It asks to stop by returning True or by raising `StopIteration`."""
     try:
-        answer = None if callback is None else callback(shown)
+        answer: Any = None if callback is None else callback(shown)
     except StopIteration:
         return True
     return np.ndim(answer) == 0 and np.asarray(answer).dtype == bool and bool(answer)

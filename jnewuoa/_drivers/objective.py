@@ -57,12 +57,12 @@ class Objective:
     program: Program = field(metadata={"static": True})
     operands: list[Any]
 
-    def __call__(self, x: Array, key: Array | None = None, wanted: Any = True) -> Evaluation:
+    def __call__(self, x: Any, key: Array | None = None, wanted: Any = True) -> Evaluation:
         """Evaluate at x. A blackbox is called only if `wanted`."""
         program, split = self.program, self.program.constants
         inputs = jax.tree.leaves((x, key, jnp.asarray(wanted), self.operands[split:]))
         outputs = jax.core.eval_jaxpr(program.jaxpr, self.operands[:split], *inputs)
-        return jax.tree.structure(program.output).unflatten(outputs)
+        return jax.tree.unflatten(jax.tree.structure(program.output), outputs)
 
 
 class _Entry(NamedTuple):
@@ -192,7 +192,7 @@ def _trace(
 def _on_host(
     assemble: Callable[[Any], Any], config: Config, x: Any, wanted: Any, arrays: list[Any]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Evaluate the wanted lanes. Under `vmap`, every input has the lanes' axes, some of length 1."""
+    """Evaluate the wanted lanes. Under `vmap` each input has the lanes' axes, maybe of size 1."""
     x, wanted, arrays = jax.tree.map(np.asarray, (x, wanted, arrays))
     depth = wanted.ndim
     batch = np.broadcast_shapes(*(a.shape[:depth] for a in (x, wanted, *arrays)))
@@ -202,7 +202,8 @@ def _on_host(
         return np.array(np.broadcast_to(array, batch + array.shape[depth:])[lane])
 
     def objective(lane: tuple[int, ...]) -> HostObjective:
-        return HostObjective(*assemble([at(array, lane) for array in arrays]), config)
+        box, args = assemble([at(array, lane) for array in arrays])
+        return HostObjective(box, args, config)
 
     values, raised = np.full(batch, np.nan, config.dtype), np.zeros(batch, bool)
     if not lanes:

@@ -60,7 +60,7 @@ def split(fun: Any, given: Mapping[str, Any]) -> tuple[Settings, dict[str, Any]]
         callback=callback,
         progress=door.flag("progress", given.get("progress")),
         checkpoint=None if checkpoint is None else os.fspath(checkpoint),
-        checkpoint_every=every,
+        checkpoint_every=None if every is None else float(every),
         resume=resume,
         lanes=_lanes(given, on_host),
         finite_differences=how == "differences" or on_host,

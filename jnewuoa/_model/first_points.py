@@ -41,7 +41,7 @@ def pair_axes(n: int, npt: int, slots: int) -> np.ndarray:
 def pair_points(points: Points, npt: int, free: Array) -> tuple[Array, Array]:
     """The offsets with the points (3.3) added, and the slots of those that move free variables."""
     slots, n = points.offsets.shape
-    axes = pair_axes(n, npt, slots)
+    axes = jnp.asarray(pair_axes(n, npt, slots))
     ones = jnp.ones(n, points.offsets.dtype)
     lengths = matvec(points.offsets, ones)
     first, second = slice(1, n + 1), slice(n + 1, 2 * n + 1)

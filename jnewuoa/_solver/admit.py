@@ -20,7 +20,7 @@ HEALTHY = 0.5
 # A point joins the set without another leaving if β exceeds this share of its greatest value.
 GROWTH_BETA = 1e-3
 # The n up to which the metric changes every n updates.
-PERIOD_SIZE = 5
+PERIOD_SIZE = 8
 
 
 class Outcome(NamedTuple):

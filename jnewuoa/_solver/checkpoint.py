@@ -94,7 +94,8 @@ def with_layout(state: State, layout: Layout) -> State:
 
 def _assemble(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> State:
     layout = Layout.of(_rebuild(header["layout"]))
-    config = Config(**header | {"layout": layout, "dtype": np.dtype(header["dtype"])})
+    header.update(layout=layout, dtype=np.dtype(header["dtype"]))
+    config = Config(**header)
     if config.method not in METHODS or config.geometry not in GEOMETRIES:
         raise ValueError(f"unknown method {config.method} or geometry {config.geometry}")
 
@@ -115,7 +116,7 @@ def _assemble(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> State:
         if arrays[name].shape != batch + leaf.shape or arrays[name].dtype != leaf.dtype:
             raise ValueError(f"{name} has shape {arrays[name].shape} and type {arrays[name].dtype}")
         leaves.append(arrays[name])
-    return jax.tree.structure(template).unflatten(leaves)
+    return jax.tree.unflatten(jax.tree.structure(template), leaves)
 
 
 def _describe(node: Any) -> Any:

@@ -21,10 +21,10 @@ def full_quadratic(n: Any) -> Any:
 
 
 def default_geometry(method: str, bounded: bool) -> str:
-    """The geometry step that took the fewest evaluations in `benchmarks/geometry.py`."""
-    if method == "adaptive":
-        return "ip++"
-    return "ip++" if bounded else "full"
+    """The geometry step to use. `docs/options.md` gives the reasons."""
+    if bounded:
+        return "cd"
+    return "ip++" if method == "adaptive" else "full"
 
 
 @dataclass(frozen=True)

@@ -165,8 +165,8 @@ def _nearer(state: State, offsets: Array, attempts: Array) -> Array:
 def _wider(state: State, attempts: Array) -> Array:
     """Points off the axes. The first two move every variable up, and every variable down."""
     slots, n = state.points.offsets.shape
-    directions = np.random.default_rng(0).uniform(-1.0, 1.0, (min(slots, 64), n))
-    directions[:2] = np.array([[1.0], [-1.0]])
-    directions = jnp.resize(jnp.asarray(directions, state.config.dtype), (slots, n))
+    table = np.random.default_rng(0).uniform(-1.0, 1.0, (min(slots, 64), n))
+    table[:2] = np.array([[1.0], [-1.0]])
+    directions = jnp.resize(jnp.asarray(table, state.config.dtype), (slots, n))
     reach = state.radii.rho * jnp.where(attempts == 0, 0.5 * SEARCH_GROWTH, 0.5 * SEARCH_GROWTH**2)
     return jnp.where(row(free_variables(state)), _feasible(state, reach * directions), 0.0)

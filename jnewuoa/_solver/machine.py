@@ -149,7 +149,7 @@ def settle(state: State, chores: Array | None) -> State:
         state = when(pending if chores is None else pending & chores, do_chores, state)
         return passes + 1, when(due(state, Phase.PLAN_GEOMETRY), plan.plan_geometry_step, state)
 
-    passes, state = lax.while_loop(busy, one_pass, (np.int32(0), state))
+    passes, state = lax.while_loop(busy, one_pass, (jnp.int32(0), state))
     x = jnp.where(running, locate(state, state.trial.step), state.trial.x)
     lost = ~jnp.isfinite(x).all() | ~(state.radii.radius < widest_radius(state))
     lost = (lost & wants_value(state)) | (passes == MAX_PASSES)

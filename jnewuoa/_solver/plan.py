@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from jnewuoa._model.quadratic import hessian_times
-from jnewuoa._solver import radii as rules
 from jnewuoa._solver import noise, stopping
+from jnewuoa._solver import radii as rules
 from jnewuoa._solver.frame import box_of, last_rho
 from jnewuoa._solver.learn import step_length
 from jnewuoa._solver.state import Chore, Phase, State, code, update
@@ -18,8 +18,6 @@ from jnewuoa._steps.cube import minimize_in_cube
 from jnewuoa._steps.geometry import geometry_step
 from jnewuoa._xla.arrays import dot, take
 
-# Box 8: a point is far beyond this many radii.
-FAR = 2.0
 # (7.10): shift the origin when x_opt is this many steps from it, squared. Errors in β grow as its
 # cube, so single precision needs a tighter limit.
 SHIFT_DISTANCE = {np.dtype(np.float64): 1e3, np.dtype(np.float32): 10.0}
@@ -91,7 +89,7 @@ def review(state: State) -> State:
     radii = state.radii
     slot = state.points.farthest
     distance = jnp.sqrt(take(state.points.distances, slot))
-    far = distance >= FAR * radii.radius
+    far = distance >= rules.rules_of(state.config).far * radii.radius
     again = (radii.ratio > 0) | (jnp.maximum(radii.radius, radii.step_norm) > radii.rho)
     length = rules.geometry_radius(distance, radii.radius, radii.rho)
     return update(

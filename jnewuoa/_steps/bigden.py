@@ -40,7 +40,7 @@ def secure_denominator(
     """
     alpha, best = take(lagrange.weights, slot), points.best_offset
     cosines, sines = (jnp.asarray(f(_ANGLES), step.dtype) for f in (np.cos, np.sin))
-    limit = np.int32(step.size)
+    limit = jnp.int32(step.size)
 
     def probe(search: _Search) -> _Search:
         trial = take(cosines, search.sample) * search.step
@@ -74,7 +74,7 @@ def secure_denominator(
         stop = search._replace(remaining=jnp.int32(0))
         return lax.cond(starting & enough, lambda _: stop, proceed, search)
 
-    start = _Search(step, jnp.zeros_like(step), jnp.zeros(SAMPLES, step.dtype), np.int32(0), limit)
+    start = _Search(step, jnp.zeros_like(step), jnp.zeros(SAMPLES, step.dtype), jnp.int32(0), limit)
     return lax.while_loop(lambda search: search.remaining > 0, probe, start).step
 
 

@@ -31,7 +31,7 @@ def maximize_lagrange(gradient: Array, curve: Curve, toward: Array, radius: Arra
     reach = radius * radius * dot(gradient, gradient)
     usable = (slope * slope <= 0.99 * reach) & (reach >= 0.01 * modulus * modulus)  # (6.10)
     guide = jnp.where(usable, gradient, gradient + sign * bent)
-    start = _Iterate(sign * step, sign * bent, guide, modulus, np.int32(gradient.size))
+    start = _Iterate(sign * step, sign * bent, guide, modulus, jnp.int32(gradient.size))
 
     def turn(it: _Iterate) -> _Iterate:
         tangent, spans = tangent_toward(it.step, it.guide)

@@ -7,7 +7,6 @@ step leaves the face when little is left to gain in it.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jnewuoa._steps.box import Box
@@ -78,7 +77,7 @@ def minimize_in_cube(gradient: Array, curve: Curve, radius: Array, box: Box | No
         )
 
     zero = jnp.zeros_like(radius)
-    limit = np.int32(5 * gradient.size + 10)
+    limit = jnp.int32(5 * gradient.size + 10)
     start = _Iterate(origin, scale * gradient, origin, zero, zero + 1, zero, zero + jnp.inf, limit)
     tolerance = max(TOLERANCE, 10 * float(jnp.finfo(gradient.dtype).eps))
     end = lax.while_loop(

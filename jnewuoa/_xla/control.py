@@ -5,7 +5,6 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 T = TypeVar("T")
@@ -19,7 +18,7 @@ def when(condition: Array, change: Callable[[T], T], value: T) -> T:
     unless some lane needs it.
     """
     return lax.while_loop(
-        lambda pair: pair[0], lambda pair: (np.False_, change(pair[1])), (condition, value)
+        lambda pair: pair[0], lambda pair: (jnp.array(False), change(pair[1])), (condition, value)
     )[1]
 
 

@@ -8,6 +8,7 @@ be safe is marked: the solver's own, which keeps to `arrays.py`, and simple obje
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import jax
@@ -61,6 +62,13 @@ def _is_matrix_times_vector(equation: Any) -> bool:
     return math.prod(shapes[1]) < LIBRARY_SIZE or min(shapes[1]) > 1 < len(shapes[1])
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Reversed:
+    leaves: list[Any]
+    structure: Any = field(metadata={"static": True})
+
+
 def one_kernel(function: Callable[..., T], longest: int) -> Callable[..., T]:
     """`function`, marked if that is safe for vectors of this length.
 
@@ -69,13 +77,18 @@ def one_kernel(function: Callable[..., T], longest: int) -> Callable[..., T]:
     if longest >= LIBRARY_SIZE or jax.default_backend() != "cpu":
         return function
 
+    # The outputs cross the call in reverse. If a loop's body is just a call whose outputs line up
+    # with its inputs, JAX 0.10 takes the call to be invariant and hoists it out of the loop.
     @jax.jit
-    def kernel(*arguments: Any) -> T:
-        return function(*_all_in_use(arguments))
+    def kernel(*arguments: Any) -> _Reversed:
+        leaves, structure = jax.tree.flatten(function(*_all_in_use(arguments)))
+        return _Reversed(leaves[::-1], structure)
 
     def marked(*arguments: Any) -> T:
-        outputs = kernel(*arguments)
-        return set_xla_metadata(outputs, inlineable="false", xla_cpu_small_call="true")
+        outputs = set_xla_metadata(
+            kernel(*arguments), inlineable="false", xla_cpu_small_call="true"
+        )
+        return jax.tree.unflatten(outputs.structure, outputs.leaves[::-1])
 
     return marked
 
@@ -106,4 +119,5 @@ def _all_in_use(arguments: T) -> T:
         data = jax.random.key_data(leaf) if is_key else leaf
         if data.size:
             count += (data.reshape(-1)[0] != 0).astype(np.int32)
-    return structure.unflatten([jnp.where(count < 0, jnp.zeros_like(first), first), *others])
+    first = jnp.where(count < 0, jnp.zeros_like(first), first)
+    return jax.tree.unflatten(structure, [first, *others])
