@@ -23,6 +23,7 @@ _missed: list[str] = []
 def spare_compilation(small: bool) -> None:
     """For benchmarks that count evaluations. Small problems run faster than they compile."""
     jax.config.update("jax_disable_most_optimizations", small)
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
     jax.config.update("jax_compilation_cache_dir", str(ROOT / ".cache" / "jax"))
 
 
@@ -43,6 +44,7 @@ def _jitted(fun: Callable[..., Any]) -> Callable[..., Any]:
 def solve(problem: Problem, **options: Any) -> jn.Result:
     """Solve on the host, where all problems of one size share a compilation."""
     box = jn.blackbox(_jitted(problem.fun))
+    spare_compilation(small=problem.x0.size <= 20 and options.get("npt", 0) <= 41)
     options = {"maxfev": 500_000, **problem.options, **options}
     return jax.device_get(jn.minimize(box, problem.x0, jax.device_put(problem.args), **options))
 

@@ -60,7 +60,7 @@ def evaluate(objective: Objective, state: State, key: Array | None) -> Evaluatio
 
 def count_error(state: State, evaluation: Evaluation) -> State:
     return update(
-        state, record={"nerrors": state.record.nerrors + evaluation.raised.astype(np.int32)}
+        state, record={"nerrors": state.record.nerrors + jnp.int32(evaluation.raised)}
     )
 
 
