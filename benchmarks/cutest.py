@@ -103,9 +103,7 @@ def draw_profiles(hits: dict[str, np.ndarray], path: Path) -> None:
 def main() -> None:
     methods = ("adaptive", "newuoa")
     tasks = [(method, rows) for method in methods for rows in by_shape(ROWS)]
-    found = {
-        key: hit for part in common.in_parallel(measure, tasks, True) for key, hit in part.items()
-    }
+    found = {key: hit for part in common.in_parallel(measure, tasks) for key, hit in part.items()}
     hits = {method: np.array([found[method, row["name"]] for row in ROWS]) for method in methods}
     prima = prima_hits(ROWS)
     bounded = np.array([row["bounded"] == "1" for row in ROWS])

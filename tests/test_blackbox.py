@@ -1,6 +1,7 @@
 """Objectives on the host: errors, callbacks under jit, and parallel evaluation."""
 
 import os
+import queue
 import signal
 import threading
 import time
@@ -52,6 +53,38 @@ def test_a_function_that_cannot_be_traced_runs_on_the_host_with_one_warning():
         jax.jit(lambda x0: jn.minimize(fun, x0))(X0)
     with pytest.raises(ZeroDivisionError):
         jn.minimize(lambda x: 1 / 0, X0)
+
+
+def test_a_function_that_hides_the_errors_of_tracing_is_not_taken_for_a_constant():
+    def fun(x):
+        try:
+            return float(chrosen(x))
+        except Exception:
+            return 1e10
+
+    assert jn.minimize(fun, X0).fun < 1e-10
+
+
+def test_a_masked_value_is_a_failure():
+    assert jn.minimize(jn.blackbox(lambda x: np.ma.masked), X0).status is jn.Status.NONFINITE
+
+
+@pytest.mark.parametrize("error", [queue.Empty(), StopIteration()], ids=repr)
+def test_no_exception_is_mistaken_for_the_loops_own(error):
+    with ThreadPoolExecutor(2) as pool, pytest.raises(type(error)):
+        jn.minimize(jn.blackbox(failing_at(20, error), pool), X0)
+
+
+def test_a_batch_with_a_short_history_resumes(tmp_path):
+    with pytest.raises(OSError) as caught:
+        jn.multistart(jn.blackbox(failing_at(30, OSError())), STARTS[:2], history=20, maxfev=40)
+    out = jn.multistart(jn.blackbox(chrosen), caught.value.state, checkpoint=tmp_path / "run.npz")
+    assert out.runs.nfev.tolist() == [40, 40] and len(out.best.history.fun) == 20
+
+
+def test_a_list_of_points_is_a_batch():
+    runs = jn.multistart(jn.blackbox(chrosen), list(STARTS), maxfev=1).runs
+    np.testing.assert_array_equal(runs.x, STARTS)
 
 
 @pytest.mark.parametrize("error", [OSError("disk"), KeyboardInterrupt()], ids=repr)

@@ -110,6 +110,7 @@ def test_another_runs_checkpoint_is_refused_and_kept(path):
     before = path.read_bytes()
     for x0, options, message in (
         (X0, {}, "exists. Pass resume=True"),
+        (jn.init(X0), {}, "holds evaluations that this state does not"),
         (2 * X0, {"resume": True}, "another start"),
         (X0[:1], {"resume": True}, "shapes"),
         (X0, {"resume": True, "lower": 0}, "started with lower"),
@@ -122,6 +123,13 @@ def test_another_runs_checkpoint_is_refused_and_kept(path):
     with pytest.raises(FileNotFoundError, match="folder"):
         jn.minimize(jn.blackbox(fun), X0, checkpoint=path.parent / "missing" / "run.npz")
     assert not fun.calls
+
+
+def test_a_resumed_call_means_what_it_says(path):
+    jn.minimize(BOX, X0, lower=0, maxfev=5, checkpoint=path)
+    with pytest.raises(ValueError, match="started with lower"):
+        jn.minimize(BOX, X0, checkpoint=path, resume=True)
+    assert jn.minimize(BOX, X0, lower=0, checkpoint=path, resume=True).success
 
 
 def test_first_points_that_arrive_early_are_in_the_checkpoint(path):

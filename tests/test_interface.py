@@ -122,6 +122,17 @@ def test_a_changed_closure_is_noticed():
     table["power"] = 4
     assert value() == 64
 
+    class Model:
+        weight = 1.0
+
+        def __call__(self, x):
+            return self.weight * fun(x)
+
+    model = Model()
+    assert trace(model, (), config, None)(np.zeros(4)).value == 64
+    Model.weight = 2.0
+    assert trace(model, (), config, None)(np.zeros(4)).value == 128
+
 
 def test_pytrees_aux_static_arguments_and_history():
     def fun(p, kind, power, target):
@@ -264,7 +275,8 @@ for res in (
     jn.multistart(fun, 4, (1 + 1e-10,), lower=[0, 0], upper=2, rhoend=1e-13, key=1).best,
 ):
     assert res.x.dtype == np.float64 and np.abs(res.x - 1 - 1e-10).max() < 1e-12
-for call in (jax.jit(lambda x: jn.minimize(fun, x, (1.0,))), jn.init):
+closed = jax.vmap(lambda a: jn.minimize(lambda x: fun(x, a), 0.0))
+for call in (jax.jit(lambda x: jn.minimize(fun, x, (1.0,))), jn.init, closed):
     with pytest.raises(ValueError, match="jax_enable_x64.*dtype=jnp.float32"):
         call(jnp.zeros(2))
 res = jax.jit(lambda x: jn.minimize(fun, x, (1.0,), dtype=jnp.float32))(jnp.zeros(2))

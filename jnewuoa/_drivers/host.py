@@ -99,19 +99,20 @@ class HostLoop:
             for _, run in zip(range(MAX_ACTIVE_RUNS), waiting, strict=False):
                 send(run)
             while flying:
-                # A timeout keeps the wait open to Ctrl-C on every platform.
-                with contextlib.suppress(queue.Empty):
-                    futures = [arrived.get(timeout=1.0)]
-                    futures += [arrived.get() for _ in range(arrived.qsize())]
-                    touched = dict.fromkeys(map(receive, futures))
-                    ended = [run for run in touched if self._catch_up(run)]
-                    self._save_if_due()
-                    for run in touched:
-                        send(run)
-                    for future in [f for f in flying if flying[f][0] in ended] if ended else ():
-                        future.cancel()
-                    for _ in ended:
-                        send(next(waiting, None))
+                try:
+                    futures = [arrived.get(timeout=1.0)]  # so that Ctrl-C works on every platform
+                except queue.Empty:
+                    continue
+                futures += [arrived.get() for _ in range(arrived.qsize())]
+                touched = dict.fromkeys([receive(future) for future in futures])
+                ended = [run for run in touched if self._catch_up(run)]
+                self._save_if_due()
+                for run in touched:
+                    send(run)
+                for future in [f for f in flying if flying[f][0] in ended] if ended else ():
+                    future.cancel()
+                for _ in ended:
+                    send(next(waiting, None))
         except BaseException as error:
             self._collect(list(flying), receive, wait=isinstance(error, Exception))
             raise

@@ -59,9 +59,7 @@ def evaluate(objective: Objective, state: State, key: Array | None) -> Evaluatio
 
 
 def count_error(state: State, evaluation: Evaluation) -> State:
-    return update(
-        state, record={"nerrors": state.record.nerrors + jnp.int32(evaluation.raised)}
-    )
+    return update(state, record={"nerrors": state.record.nerrors + jnp.int32(evaluation.raised)})
 
 
 def _begin(config: Config, job: Job) -> _Run:

@@ -13,11 +13,18 @@ from jnewuoa._drivers.derivatives import differentiable_solve
 from jnewuoa._drivers.loops import Job, count_error, evaluate
 from jnewuoa._drivers.objective import Objective, as_arguments, trace
 from jnewuoa._solver.interface import check_state, over_batch, tell
+from jnewuoa._solver.layout import is_traced
 from jnewuoa._solver.options import parse
 from jnewuoa._solver.result import Result, structured
 from jnewuoa._solver.state import State, update
 
 _solve = jax.jit(differentiable_solve, static_argnums=0)
+# One small run takes a thousandth of the time that it takes to compile. This compiles it about a
+# quarter faster, and slows it by less. JAX accepts it only outside all transformations.
+_solve_once = jax.jit(
+    differentiable_solve, static_argnums=0, compiler_options={"xla_backend_optimization_level": 1}
+)
+SMALL_RUN = 32
 
 
 def minimize(fun: Callable[..., Any], x0: Any, args: Any = (), **options: Any) -> Result:
@@ -36,8 +43,8 @@ def minimize(fun: Callable[..., Any], x0: Any, args: Any = (), **options: Any) -
     """
     args = as_arguments(fun, args)
     eager, resuming = driver.is_eager((fun, x0, args, options)), isinstance(x0, State)
+    settings, given = driver.split(fun, options)
     with driver.precision(eager, x0.config.dtype if resuming else options.get("dtype")) as deliver:
-        settings, given = driver.split(fun, options)
         config, start, parsed = (x0.config, x0, None) if resuming else parse(x0, given)
         objective = route.choose(
             fun, args, config, settings, eager=eager, resuming=resuming, batched=False
@@ -47,7 +54,9 @@ def minimize(fun: Callable[..., Any], x0: Any, args: Any = (), **options: Any) -
             result = run.result()
         else:
             job = Job(start, objective, parsed, settings.noise_key)  # type: ignore[arg-type]
-            result = _solve(route.plan_for(config, settings), job)
+            small = config.n <= SMALL_RUN and objective.program.fits_one_kernel
+            solve = _solve_once if small and eager and not is_traced(job) else _solve
+            result = solve(route.plan_for(config, settings), job)
         return deliver(structured(result, config.layout))
 
 

@@ -52,8 +52,8 @@ def multistart(
         raise TypeError(f"mesh must be a jax.sharding.Mesh; got {mesh!r}.")
     eager, resuming = driver.is_eager((fun, starts, args, key, options)), isinstance(starts, State)
     dtype = starts.config.dtype if resuming else options.get("dtype")
+    settings, given = driver.split(fun, options)
     with driver.precision(eager, dtype) as deliver:
-        settings, given = driver.split(fun, options)
         if is_count(starts):
             starts = spread_starts(int(starts), driver.as_key("key", key), given)
         config, start, parsed = (

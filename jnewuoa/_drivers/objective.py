@@ -47,6 +47,7 @@ class Program:
     """The shapes of what it returns."""
     on_host: bool
     fits_one_kernel: bool
+    ignores_x: bool
 
 
 @jax.tree_util.register_dataclass
@@ -184,9 +185,23 @@ def _trace(
         point, key, np.True_, arrays
     )
     program = Program(
-        closed.jaxpr, len(closed.consts), output, on_host, fits_one_kernel(closed.jaxpr)
+        closed.jaxpr,
+        len(closed.consts),
+        output,
+        on_host,
+        fits_one_kernel(closed.jaxpr),
+        _ignores_x(closed),
     )
     return program, list(closed.consts)
+
+
+def _ignores_x(closed: Any) -> bool:
+    """Whether the first output is computed without the first input."""
+    reached = {id(closed.jaxpr.invars[len(closed.jaxpr.invars) - len(closed.in_avals)])}
+    for equation in closed.jaxpr.eqns:
+        if any(id(operand) in reached for operand in equation.invars):
+            reached.update(map(id, equation.outvars))
+    return id(closed.jaxpr.outvars[0]) not in reached
 
 
 def _on_host(

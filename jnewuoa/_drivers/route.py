@@ -18,9 +18,9 @@ from jnewuoa._solver import checkpoint
 from jnewuoa._solver.config import Config
 from jnewuoa._solver.interface import begin
 from jnewuoa._solver.layout import is_traced
-from jnewuoa._solver.options import Options
+from jnewuoa._solver.options import NO_FLOAT64, STOPPING_OPTIONS, Options
 from jnewuoa._solver.resume import reopen
-from jnewuoa._solver.state import State
+from jnewuoa._solver.state import State, update
 
 
 class _Untraceable(HostObjective):
@@ -87,12 +87,17 @@ def choose(
         return _Untraceable(fun, args, config, error)
     needs_host = resuming or settings.checkpoint is not None
     if eager and not is_traced(objective):
+        if objective.program.ignores_x and settings.noise_key is None:
+            # It may have caught the errors of tracing and returned its fallback.
+            return HostObjective(blackbox(fun), args, config)
         watched = settings.callback is not None or (settings.progress and not batched)
         return (
             _Compiled(objective, settings.noise_key, batched)
             if needs_host or watched
             else objective
         )
+    if not settings.has_float64 and config.dtype == np.float64:
+        raise ValueError(NO_FLOAT64)  # the tracers would outlive the call's own scope of float64
     if needs_host or settings.progress:
         raise TypeError(
             "checkpoint, progress and starting from a State work only outside jit, vmap and grad. "
@@ -131,7 +136,9 @@ def run_on_host(
     if isinstance(start, State):
         if settings.resume:
             raise ValueError("Pass a State as the start, or resume=True, not both.")
-        states = [reopen(state, given) for state in _members(start, batched)]
+        if path is not None and os.path.exists(path):
+            _require_no_loss(path, start)
+        states = _reopen_all(_members(start, batched), given)
     else:
         states = [begin(config, x0, options) for x0 in (start if batched else [start])]
         if path is not None and os.path.exists(path):
@@ -139,6 +146,21 @@ def run_on_host(
     runs = [HostRun(state) for state in states]
     HostLoop(objective, runs, config.layout, settings, batched).run()
     return runs
+
+
+def _reopen_all(states: list[State], given: dict[str, Any]) -> list[State]:
+    most = max(int(state.record.nfev) for state in states)
+    return [reopen(state, given, whole=most <= state.config.history) for state in states]
+
+
+def _require_no_loss(path: str, state: State) -> None:
+    saved = checkpoint.load(path)
+    same = np.array_equal(saved.frame.start, state.frame.start)
+    if not same or np.any(saved.record.nfev > np.asarray(state.record.nfev)):
+        raise FileExistsError(
+            f"The checkpoint {path} holds evaluations that this state does not. "
+            "Go on from jnewuoa.load(path), or choose another path."
+        )
 
 
 def _from_checkpoint(
@@ -150,7 +172,15 @@ def _from_checkpoint(
         )
     config = fresh[0].config
     saved = _members(checkpoint.with_layout(checkpoint.load(path), config.layout), batched)
-    reopened = [reopen(state, {"dtype": config.dtype, **given}) for state in saved]
+    # The call stands as it is written, so an option that it leaves out has its default.
+    options = jax.device_get(fresh[0].options)._asdict()
+    stated = {name: options[name] for name in ("rhobeg", "rhoend", "maxfev", "ftarget")}
+    stated |= {name: getattr(config, name) for name in ("method", "npt", "noisy", "dtype")}
+    off = {name: None for name in STOPPING_OPTIONS if options[name] is None}
+    if saved[0].options.lower is not None:
+        stated |= {"lower": -np.inf, "upper": np.inf}
+    stated |= {"scale": 1.0} | {name: value for name, value in given.items() if value is not None}
+    reopened = _reopen_all([update(state, options=off) for state in saved], stated)
     if len(saved) != len(fresh) or not all(
         np.array_equal(old.frame.start, new.frame.start)
         for old, new in zip(saved, fresh, strict=True)

@@ -35,6 +35,8 @@ class Settings:
     lanes: int | None
     finite_differences: bool
     noise_key: jax.Array | None
+    has_float64: bool
+    """Whether the caller has float64 switched on."""
 
 
 def split(fun: Any, given: Mapping[str, Any]) -> tuple[Settings, dict[str, Any]]:
@@ -64,6 +66,7 @@ def split(fun: Any, given: Mapping[str, Any]) -> tuple[Settings, dict[str, Any]]
         resume=resume,
         lanes=_lanes(given, on_host),
         finite_differences=how == "differences" or on_host,
+        has_float64=jax.config.read("jax_enable_x64"),
         noise_key=as_key("noise_key", given.get("noise_key")),
     )
     return settings, {name: value for name, value in given.items() if name in door.OPTIONS}

@@ -61,11 +61,13 @@ def _parts(value: Any) -> dict[Any, Any]:
         if len(value) > MAX_ITEMS:
             return {}
         return dict(value) if isinstance(value, dict) else dict(enumerate(value))
-    module = getattr(value, "__module__", None) or ""
-    if isinstance(value, type | types.ModuleType) or str(module).split(".")[0] in _LIBRARIES:
+    module = value.__name__ if isinstance(value, types.ModuleType) else None
+    if str(module or getattr(value, "__module__", "builtins")).split(".")[0] in _LIBRARIES:
         return {}
     if not isinstance(value, types.FunctionType):
-        return _parts(getattr(value, "__dict__", {}))
+        named = getattr(value, "__dict__", {}).items()
+        own = _parts({name: part for name, part in named if name[:2] != "__" or name == "__call__"})
+        return own | {"__class__": type(value)}
     scope = value.__globals__
     parts: dict[Any, Any] = {name: scope[name] for name in _names(value.__code__) if name in scope}
     for index, cell in enumerate(value.__closure__ or ()):

@@ -28,9 +28,9 @@ OCTAVES = 12
 STRENGTH = 0.08
 # A change after more than n updates is stronger in proportion, up to this many times.
 MOST_SWEEPS = 3.0
-# The weight, per variable, of the Hessian's recent changes against the Hessian itself. Without it
+# Times n^1.5, the weight of the Hessian's recent changes against the Hessian itself. Without it
 # the metric follows the spurious Hessians of kinks and of curved valleys.
-DOUBT = 0.005
+DOUBT = 0.0016
 # The metric's condition number stays near or below this.
 MAX_CONDITION = {np.dtype(np.float64): 1e5, np.dtype(np.float32): 1e2}
 
@@ -82,7 +82,11 @@ def rounding_change(
     sweeps = jnp.maximum(age.astype(count.dtype) / count, 1.0)
     thinnest = jnp.where(free, row_squares(metric.inverse), 0.0).max()
     doubt = (
-        DOUBT * count / sweeps * jnp.where(drift * scale * scale < 1e6, drift * scale * scale, 1e6)
+        DOUBT
+        * count
+        * jnp.sqrt(count)
+        / sweeps
+        * jnp.where(drift * scale * scale < 1e6, drift * scale * scale, 1e6)
     )
     basis = jnp.where(column(free), metric.basis, 0.0)
     pull = jnp.sqrt(doubt + thinnest / MAX_CONDITION[hessian.dtype] ** 2)

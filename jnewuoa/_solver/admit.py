@@ -19,6 +19,8 @@ from jnewuoa._xla.control import when
 HEALTHY = 0.5
 # A point joins the set without another leaving if β exceeds this share of its greatest value.
 GROWTH_BETA = 1e-3
+# Nor may any point be this many steps away: replacing it now spares a geometry step later.
+GROWTH_REACH = 8.0
 # The n up to which the metric changes every n updates.
 PERIOD_SIZE = 8
 
@@ -54,6 +56,7 @@ def _vacancy(state: State, candidate: Candidate) -> tuple[Array, Array]:
     roomy = count < sizes.grown_size(free, config.npt - (config.n - free), jnp)
     roomy &= count - free < config.slots - config.n  # Z has a spare column
     reach = dot(step, step)
+    roomy &= take(points.distances, points.farthest) < GROWTH_REACH**2 * reach
     independent = candidate.beta > GROWTH_BETA * 0.5 * reach * reach
     return argmax(~points.active), jnp.where(roomy & independent, count - free - 1, np.int32(-1))
 

@@ -22,9 +22,9 @@ def full_quadratic(n: Any) -> Any:
 
 def default_geometry(method: str, bounded: bool) -> str:
     """The geometry step to use. `docs/options.md` gives the reasons."""
-    if bounded:
-        return "cd"
-    return "ip++" if method == "adaptive" else "full"
+    if method == "adaptive":
+        return "full" if bounded else "ip*"
+    return "cd" if bounded else "full"
 
 
 @dataclass(frozen=True)

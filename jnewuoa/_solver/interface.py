@@ -25,6 +25,8 @@ class BadValueError(TypeError, ValueError):
 def real_value(value: Any, dtype: np.dtype, shape: tuple[int, ...] = ()) -> Any:
     """A value of the objective, or a batch of them, as an array of exactly this shape."""
     traced = is_traced(value)
+    if np.ma.is_masked(value):
+        value = np.ma.filled(value.astype(float), np.nan)
     try:
         array = value if isinstance(value, Array) else (jnp if traced else np).asarray(value)
     except (TypeError, ValueError):

@@ -24,6 +24,10 @@ EVALUATIONS_PER_VARIABLE = 500
 MAX_BUDGET = 2**31 - 1
 # A step works on several copies of the state, so this is about what a workstation can run.
 MAX_STATE_BYTES = 2**31
+NO_FLOAT64 = (
+    "This call needs float64, which JAX has switched off. Call "
+    "jax.config.update('jax_enable_x64', True) first, or pass dtype=jnp.float32."
+)
 # What other solvers call our options.
 _SYNONYMS = {
     **dict.fromkeys(("maxfun", "maxiter", "max_steps", "maxeval"), "maxfev"),
@@ -75,10 +79,7 @@ def working_dtype(requested: Any) -> np.dtype:
 def require_precision(dtype: np.dtype) -> None:
     """Refuse to compute in single precision when double was asked for."""
     if jax.dtypes.canonicalize_dtype(dtype) != dtype:
-        raise ValueError(
-            "This call needs float64, which JAX has switched off. Call "
-            "jax.config.update('jax_enable_x64', True) first, or pass dtype=jnp.float32."
-        )
+        raise ValueError(NO_FLOAT64)
 
 
 def parse(x0: Any, given: Mapping[str, Any], batched: bool = False) -> tuple[Config, Any, Options]:
@@ -87,6 +88,8 @@ def parse(x0: Any, given: Mapping[str, Any], batched: bool = False) -> tuple[Con
     dtype, name = working_dtype(given.get("dtype")), "starts" if batched else "x0"
     require_precision(dtype)
     arrays = as_arrays(x0, name)
+    if batched and type(arrays) is list and len({jax.tree.structure(p) for p in arrays}) == 1:
+        arrays = jax.tree.map(_stacked, *arrays)  # a list of points
     batch = _batch_shape(arrays) if batched else ()
     layout = Layout.of(arrays, len(batch))
     if layout.size == 0:
@@ -97,6 +100,12 @@ def parse(x0: Any, given: Mapping[str, Any], batched: bool = False) -> tuple[Con
         options = _options(config, given)
     _require(name, start, np.isfinite, "finite")
     return config, start, options
+
+
+def _stacked(*parts: Any) -> Any:
+    if len({part.shape for part in parts}) > 1:
+        raise ValueError(f"starts must all have one shape; got {[part.shape for part in parts]}.")
+    return (jnp if is_traced(parts) else np).stack(parts)
 
 
 def _batch_shape(arrays: Any) -> tuple[int, ...]:

@@ -14,15 +14,18 @@ from jnewuoa._solver.status import Status
 _ENDS_OF_A_STAGE = (Status.CONVERGED, Status.FTOL, Status.GTOL, Status.BLOCKED)
 
 
-def reopen(state: State, given: Mapping[str, Any]) -> State:
-    """One run, ready to go on. Options that would change its course must be as they were."""
+def reopen(state: State, given: Mapping[str, Any], whole: bool) -> State:
+    """One run, ready to go on. Options that would change its course must be as they were.
+
+    `whole` says that the history has missed nothing so far, so that it can grow.
+    """
     state = jax.device_get(state)
     door.check_names(given, door.OPTIONS)
     _require_same_course(state, given)
     options = state.options._replace(**door.stopping_options(state.config, given))
     if options.rhoend < state.options.rhoend:
         state = update(state, radii={"last": np.False_})
-    state = _extend_history(update(state, options=options), given)
+    state = _extend_history(update(state, options=options), given, whole, int(state.options.maxfev))
     if state.phase != Phase.FINISHED:
         # Only the budget, the target or a callback can have stopped it.
         spent = state.record.nfev >= options.maxfev
@@ -56,13 +59,15 @@ def _require_same_course(state: State, given: Mapping[str, Any]) -> None:
             )
 
 
-def _extend_history(state: State, given: Mapping[str, Any]) -> State:
+def _extend_history(
+    state: State, given: Mapping[str, Any], whole: bool, saved_budget: int
+) -> State:
     config, history = state.config, state.record.history
     if history is None:
         if given.get("history"):
             raise ValueError("The run was started without a history, and cannot gain one now.")
         return state
-    wanted = given.get("history") or bool(state.record.nfev <= config.history)
+    wanted = whole and (given.get("history") or config.history >= saved_budget)
     extra = max(door.history_length(wanted, state.options.maxfev, config.n) - config.history, 0)
     padded = (
         np.concatenate([part, np.full((extra, *part.shape[1:]), np.nan, part.dtype)])

@@ -1,4 +1,4 @@
-"""The five geometry steps of Powell (2007), which move a far point near to x_opt."""
+"""Geometry steps, which move a far point near to x_opt: the five of Powell (2007), and one more."""
 
 from functools import partial
 
@@ -15,9 +15,9 @@ from jnewuoa._steps.box import Box
 from jnewuoa._steps.conjugate import minimize_in_ball
 from jnewuoa._xla.arrays import dot, norm, take
 
-GEOMETRIES = ("full", "cd", "ip", "ip+", "ip++")
-# c_ip of (3.2).
-CAUCHY_SHARE = {"ip+": 0.1, "ip++": 0.5}
+GEOMETRIES = ("full", "cd", "ip", "ip+", "ip++", "ip*")
+# c_ip of (3.2). "ip*" is ours: it always takes the better of d_ip and the Cauchy step.
+CAUCHY_SHARE = {"ip+": 0.1, "ip++": 0.5, "ip*": float("inf")}
 
 
 def geometry_step(
