@@ -52,6 +52,7 @@ def minima(
     ax.bar_label(ax.barh(places, [minimum.count for minimum in shown]), padding=2)
     ax.set_yticks(places, [f"{minimum.fun:.7g}" for minimum in shown])
     ax.invert_yaxis()
+    ax.margins(x=0.1)
     title = f"{len(found)} minima from {len(outcome.runs.fun)} starts"
     ax.set(xlabel="starts", ylabel="F at the minimum", title=title)
     return ax
