@@ -82,6 +82,11 @@ def test_a_batch_with_a_short_history_resumes(tmp_path):
     assert out.runs.nfev.tolist() == [40, 40] and len(out.best.history.fun) == 20
 
 
+def test_a_large_state_on_the_host():
+    res = jn.minimize(jn.blackbox(lambda x: ((x - 0.3) ** 2).sum()), np.zeros(150), maxfev=303)
+    assert res.fun < 1e-20
+
+
 def test_a_list_of_points_is_a_batch():
     runs = jn.multistart(jn.blackbox(chrosen), list(STARTS), maxfev=1).runs
     np.testing.assert_array_equal(runs.x, STARTS)

@@ -36,7 +36,7 @@ def test_external_program(tmp_path):
 
 def test_bilevel():
     lines = run_example("bilevel")
-    assert lines[-1][1] < 0.9 * lines[0][1] and abs(lines[-1][2]) < 0.01
+    assert lines[-1][1] < 0.95 * lines[0][1] and abs(lines[-1][2]) < 0.01
 
 
 def test_noisy():

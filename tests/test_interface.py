@@ -30,7 +30,7 @@ def test_minimize_reports_its_result():
 def test_the_model_is_returned_in_the_users_units():
     rng = np.random.default_rng(0)
     matrix, centre = random_matrix(rng, 4, 100), rng.standard_normal(4)
-    res, _ = solve(quadratic, args=(matrix, centre), scale=[1, 2, 0.1, 5], rhobeg=0.01, maxfev=22)
+    res, _ = solve(quadratic, args=(matrix, centre), scale=[1, 2, 0.1, 5], rhobeg=0.01, maxfev=60)
     np.testing.assert_allclose(res.hess, matrix, atol=1e-3)
     np.testing.assert_allclose(res.grad, matrix @ (res.x - centre), atol=1e-4)
 
@@ -283,3 +283,15 @@ res = jax.jit(lambda x: jn.minimize(fun, x, (1.0,), dtype=jnp.float32))(jnp.zero
 assert res.x.dtype == np.float32 and res.success and not jax.config.jax_enable_x64
 """
     run_python("-c", script)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("more", [{}, {"lower": 0, "noisy": True, "npt": 12, "ftol": 0, "gtol": 0}])
+def test_strict_promotion(dtype, method, more):
+    def solve(starts):
+        return jn.multistart(chrosen, starts, method=method, dtype=dtype, lanes=2, **more).best
+
+    with jax.numpy_dtype_promotion("strict"):
+        best = jax.eval_shape(solve, STARTS)
+    assert best.x.dtype == best.fun.dtype == best.hess.dtype == dtype

@@ -80,7 +80,7 @@ def solve_in_turn(plan: Plan, job: Job, first: Any = 0) -> tuple[Result, Runs]:
 
     def one_chunk(chunk: tuple[Array, Array]) -> tuple[Result, Runs]:
         results = _solve_chunk(plan, job._replace(start=chunk[0]), first + chunk[1])
-        real = chunk[1] + jnp.arange(size) < count
+        real = chunk[1] + jnp.arange(size, dtype=np.int32) < count
         index = jnp.argmin(jnp.where(real & ~jnp.isnan(results.fun), results.fun, jnp.inf))
         return jax.tree.map(lambda leaf: leaf[index], results), runs_of(results)
 

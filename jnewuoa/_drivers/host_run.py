@@ -39,7 +39,7 @@ class HostRun:
         self._early: dict[int, tuple[Request, Outcome]] = {}
         self._sent: set[int | None] = set()
         if not self.done and self._word("phase") > Phase.FINISHED:
-            self._words = np.asarray(self._packing.advance(self._words))  # it takes no value
+            self._words = np.asarray(self._packing.advance(self._words)[0])  # it takes no value
 
     def _word(self, name: str) -> int:
         return self._words.item(self._at[name])
@@ -81,7 +81,7 @@ class HostRun:
         if count < self._config.history:
             # Writing by position keeps the history right even if Ctrl-C lands just after this.
             self._history[count:] = [(x.copy(), outcome.value)]
-        self._words = np.asarray(self._packing.advance(words))
+        self._words = np.asarray(self._packing.advance(words)[0])
         if self.best < before:
             self.aux = outcome.aux
 

@@ -124,7 +124,9 @@ def _mend(state: State, attempts: Array) -> State:
 
     spread = jnp.where(usable, gaps, 0.0).max()
     limit = float(jnp.finfo(spread.dtype).max) ** 0.95
-    unit = jnp.clip(jnp.where(spread > 0, spread, jnp.abs(least) + (least == 0)), 1 / limit, limit)
+    unit = jnp.clip(
+        jnp.where(spread > 0, spread, jnp.where(least == 0, 1, abs(least))), 1 / limit, limit
+    )
     stand_in = jnp.where(retry, jnp.inf, least + 2.0 * unit)
     state = update(
         state,

@@ -62,13 +62,15 @@ class Packing:
             return words.copy().view(self.real)
         return lax.bitcast_convert_type(words, self.real)
 
-    def _advance(self, words: Array) -> Array:
+    def _advance(self, words: Array) -> tuple[Array, Array]:
+        """The next packed state, and its status only because a kernel needs two outputs."""
         state = machine.advance(self.unpack(words), self._as_real(words[-1]))
         parts = [
             lax.bitcast_convert_type(leaf, self.word) if leaf.dtype == self.real else leaf
             for leaf in jax.tree.leaves(state)
         ]
-        return jnp.concatenate([*(part.astype(self.word).ravel() for part in parts), words[-1:]])
+        flat = [part.astype(self.word).ravel() for part in parts]
+        return jnp.concatenate([*flat, words[-1:]]), state.status
 
     def _result(self, words: Array) -> Result:
         return flat_result(self.unpack(words))

@@ -6,7 +6,7 @@ from jax import Array
 from jnewuoa._solver.frame import box_of
 from jnewuoa._solver.state import Chore, Phase, State, code, update
 from jnewuoa._solver.status import Status
-from jnewuoa._xla.arrays import divide, take, vecmat
+from jnewuoa._xla.arrays import divide, row_squares, take, vecmat
 
 # Convergence means nothing once floating-point numbers at x are this share of rhobeg apart.
 COARSE = 1e-2
@@ -51,8 +51,11 @@ def after_stage(state: State) -> Array:
         stalled = gain <= options.ftol * jnp.maximum(jnp.abs(value), 1.0)
         status = jnp.where(judged & stalled, code(Status.FTOL), status)
     if options.gtol is not None:
-        # A recent error of the model, over ρ, estimates the error of its gradient.
-        doubt = divide(frame.value_unit * radii.errors[-1] / radii.rho, frame.unit).max()
+        # The model's error over a step of at least ρ/2 shows its gradient's in one direction of n.
+        error = 2 * state.config.n**0.5 * frame.value_unit * radii.errors[1:].max() / radii.rho
+        if frame.metric is not None:
+            error *= jnp.sqrt(row_squares(frame.metric.inverse.T))
+        doubt = divide(error, frame.unit).max()
         trusted = are_close(state) & (doubt <= options.gtol)
         status = jnp.where(judged & trusted & is_flat(state), code(Status.GTOL), status)
 

@@ -72,7 +72,8 @@ class _Reversed:
 def one_kernel(function: Callable[..., T], longest: int) -> Callable[..., T]:
     """`function`, marked if that is safe for vectors of this length.
 
-    It must close over no tracer, must depend on its first array, and must not be batched.
+    It must close over no tracer, must depend on its first array, and must not be batched. It must
+    return more than one array: JAX 0.10 tries to share a lone large output among threads, and fails.
     """
     if longest >= LIBRARY_SIZE or jax.default_backend() != "cpu":
         return function
@@ -118,6 +119,6 @@ def _all_in_use(arguments: T) -> T:
         is_key = jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
         data = jax.random.key_data(leaf) if is_key else leaf
         if data.size:
-            count += (data.reshape(-1)[0] != 0).astype(np.int32)
+            count += data.reshape(-1)[0].astype(bool).astype(np.int32)
     first = jnp.where(count < 0, jnp.zeros_like(first), first)
     return jax.tree.unflatten(structure, [first, *others])
