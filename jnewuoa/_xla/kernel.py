@@ -73,7 +73,7 @@ def one_kernel(function: Callable[..., T], longest: int) -> Callable[..., T]:
     """`function`, marked if that is safe for vectors of this length.
 
     It must close over no tracer, must depend on its first array, and must not be batched. It must
-    return more than one array: JAX 0.10 tries to share a lone large output among threads, and fails.
+    return more than one array: JAX 0.10 fails on trying to split a lone large one over threads.
     """
     if longest >= LIBRARY_SIZE or jax.default_backend() != "cpu":
         return function
