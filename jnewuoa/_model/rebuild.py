@@ -1,8 +1,8 @@
 """H from the points alone, in O(m³): the first H, and the recovery from rounding errors.
 
 If the columns of N span the null space of X in (1.3), then Ω = N (Nᵀ A N)⁻¹ Nᵀ. Elimination on the
-points gives N, and the Cholesky factor of Nᵀ A N turns N into Z. Both pivot, so a point that adds
-nothing to the others is found and left out. The origin must be at x_opt.
+points gives N, and making its columns orthonormal under A turns it into Z. Both pivot, so a point
+that adds nothing to the others is found and left out. The origin must be at x_opt.
 """
 
 from typing import NamedTuple
@@ -16,15 +16,13 @@ from jnewuoa._model.points import Points
 from jnewuoa._xla.arrays import (
     argmax,
     column,
-    diagonal,
+    column_sums,
     divide,
     indices,
     matmul,
-    matvec,
     outer,
     put,
     row,
-    row_squares,
     rows_at,
     take,
     vecmat,
@@ -43,97 +41,96 @@ class Rebuilt(NamedTuple):
 
 
 class _Simplex(NamedTuple):
-    coordinates: Array
-    """Each point's coordinates in the vertices, one column per vertex, (m, n)."""
-    gradients: Array
-    """The gradient of each coordinate, one column per vertex, (n, n)."""
+    table: Array
+    """For each point and each axis, a column: the part of that vector which the vertices do not
+    span, above the multiples of them that cancel the rest, (2n, m + n)."""
     vertices: Array
-    """The slot of each vertex. A missing one has that of x_opt, where A is zero, (n,)."""
+    """The slot of each vertex. A missing one has that of x_opt, (n,)."""
 
 
-class _Cholesky(NamedTuple):
-    rows: Array
-    """For each pivot so far, its row of the Cholesky factor and then its column of Z, (r, 2m)."""
+class _Factorization(NamedTuple):
+    columns: Array
+    """Zᵀ so far, (r, m)."""
+    overlaps: Array
+    """The product under A of each of those columns with each column of weights, (r, m + n)."""
+    gradients: Array
+    """Ξᵀ of the points that have joined, (m, n)."""
     pivots: Array
     """β of each point, were it the next to join; -inf once it has."""
 
 
 def rebuild_inverse(points: Points) -> Rebuilt:
     """H for as many of the active points as are independent. Empty slots must hold zeros."""
-    offsets, lengths = points.offsets, points.distances
-    is_best = indices(lengths.size) == points.best
-    coordinates, slopes, vertices = _find_simplex(offsets, lengths, points.best)
-    chosen = (column(indices(lengths.size)) == row(vertices)) & ~column(is_best)
-    is_vertex, place = chosen.any(axis=1), argmax(chosen)
-
-    def in_slots(matrix: Array) -> Array:
-        """A matrix with a column per vertex, as one with a row per slot."""
-        return jnp.where(column(is_vertex), rows_at(matrix.T, place), 0.0)
-
-    # The row and column of x_opt in A are zero, so its entries in H are filled in last.
-    kernel = 0.5 * matmul(offsets, offsets.T) ** 2
-    at_vertices = rows_at(kernel, vertices)
-    images = kernel - matmul(coordinates, at_vertices)
-    reduced = images - matmul(rows_at(images.T, vertices).T, coordinates.T)  # Nᵀ A N
-    null = jnp.eye(lengths.size, dtype=offsets.dtype) - in_slots(coordinates).T  # Nᵀ
-    sizes = (lengths + matvec(jnp.abs(coordinates), rows_at(lengths, vertices))) ** 2
+    offsets, (m, n) = points.offsets, points.offsets.shape
+    is_best = indices(m) == points.best
+    table, vertices = _find_simplex(points)
+    is_vertex = (column(vertices) == row(indices(m))).any(axis=0) & ~is_best
+    # The weights on the points that cancel each point make up N. Those that cancel each axis make
+    # up Lᵀ, the gradients of linear interpolation on the vertices. Below them comes A times each.
+    differences = jnp.eye(m, dtype=offsets.dtype) - column(is_best.astype(offsets.dtype))
+    own = jnp.concatenate([differences, 0.5 * matmul(offsets, offsets.T) ** 2])
+    both = jnp.pad(own, ((0, 0), (0, n))) + matmul(rows_at(own.T, vertices).T, table[n:])
+    weights, images = both[:m], both[m:]
+    sizes = vecmat(points.distances, jnp.abs(weights))[:m] ** 2
     others = points.active & ~is_vertex & ~is_best
-    factor, joined = _factorize(reduced, null, jnp.where(others, sizes, jnp.inf), offsets.shape[1])
-
-    # With L the gradients of linear interpolation on the vertices, Ξ = L - L A Ω and Υ = -L A Ξᵀ.
-    pushed = matmul(slopes, at_vertices)
-    gradients = in_slots(slopes) - matmul(matmul(pushed, factor.T), factor).T
-    corner = -matmul(pushed, gradients)
-    inverse = Inverse(
-        _balance(factor.T, points.best), _balance(gradients, points.best), 0.5 * (corner + corner.T)
+    columns, _, gradients, pivots = _factorize(weights, images, jnp.where(others, sizes, jnp.inf))
+    corner = -matmul(images[:, m:].T, gradients)  # Υ = -L A Ξᵀ
+    return Rebuilt(
+        Inverse(columns.T, gradients, 0.5 * (corner + corner.T)),
+        is_vertex | is_best | (pivots == -jnp.inf),
+        jnp.sum(is_vertex, dtype=np.int32),
     )
-    return Rebuilt(inverse, is_vertex | joined | is_best, jnp.sum(is_vertex, dtype=np.int32))
 
 
-def _balance(matrix: Array, best: Array) -> Array:
-    """Fill in the row of x_opt: the Lagrange functions sum to a constant."""
-    return put(matrix, best, -vecmat(jnp.ones(matrix.shape[0], matrix.dtype), matrix))
-
-
-def _find_simplex(offsets: Array, lengths: Array, best: Array) -> _Simplex:
+def _find_simplex(points: Points) -> _Simplex:
     """Choose n points that span the space well, preferring those near x_opt."""
-    m, n = offsets.shape
-    floor = PIVOT_MARGIN * jnp.finfo(offsets.dtype).eps * lengths
-    nearness = divide(1.0, lengths)
+    offsets, (m, n), dtype = points.offsets, points.offsets.shape, points.offsets.dtype
+    floor = PIVOT_MARGIN * jnp.finfo(dtype).eps * points.distances
+    nearness = divide(1.0, points.distances)
 
-    def choose(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        remainder, coordinates, vertices = carry
-        heights = row_squares(remainder)[:m]
+    def choose(k: Array, so_far: _Simplex) -> _Simplex:
+        table, vertices = so_far
+        heights = column_sums(table[:n] ** 2)[:m]
         slot = argmax(jnp.where(heights > floor, heights * nearness * nearness, 0.0))
-        found = take(heights, slot) > take(floor, slot)
-        normal = take(remainder, slot)
-        share = matvec(remainder, jnp.where(found, normal / take(heights, slot), 0.0))
-        change = jnp.where(indices(n) == k, 1.0, -take(coordinates, slot))
-        vertices = put(vertices, k, jnp.where(found, slot, best))
-        return remainder - outer(share, normal), coordinates + outer(share, change), vertices
+        height = take(heights, slot)
+        found = height > take(floor, slot)
+        line = jnp.where(indices(2 * n) == n + k, 1.0, take(table, slot, axis=1))
+        line /= jnp.where(found, height, jnp.inf)
+        return _Simplex(
+            table - outer(line, height * vecmat(line[:n], table[:n])),
+            put(vertices, k, jnp.where(found, slot, points.best)),
+        )
 
-    # The coordinates of the unit vectors, carried along below the points, are the gradients.
-    remainder = jnp.concatenate([offsets, jnp.eye(n, dtype=offsets.dtype)])
-    start = remainder, jnp.zeros_like(remainder), jnp.zeros(n, np.int32)
-    _, coordinates, vertices = lax.fori_loop(np.int32(0), np.int32(n), choose, start)
-    return _Simplex(coordinates[:m], coordinates[m:], vertices)
+    vectors = jnp.concatenate([offsets.T, -jnp.eye(n, dtype=dtype)], axis=1)
+    start = _Simplex(jnp.pad(vectors, ((0, n), (0, 0))), jnp.zeros(n, np.int32))
+    return lax.fori_loop(np.int32(0), np.int32(n), choose, start)
 
 
-def _factorize(reduced: Array, null: Array, sizes: Array, n: int) -> tuple[Array, Array]:
-    """Zᵀ and the points in it. `sizes` bounds the terms of each pivot, or is inf to bar a point."""
-    m = sizes.size
-    floor = PIVOT_MARGIN * jnp.finfo(reduced.dtype).eps
+def _factorize(weights: Array, images: Array, sizes: Array) -> _Factorization:
+    """Let the other points join. `sizes` bounds the terms of each pivot, or is inf to bar one."""
+    (m, width), dtype = weights.shape, weights.dtype
+    rank = 2 * m - width - 1
+    floor = PIVOT_MARGIN * jnp.finfo(dtype).eps
 
-    def join(k: Array, so_far: _Cholesky) -> _Cholesky:
-        merit = divide(so_far.pivots, sizes)
+    def join(k: Array, so_far: _Factorization) -> _Factorization:
+        columns, overlaps, gradients, pivots = so_far
+        merit = divide(pivots, sizes)
         slot = argmax(merit)
         found = take(merit, slot) > floor
-        line = jnp.concatenate([take(reduced, slot), take(null, slot)])
-        line -= vecmat(take(so_far.rows, slot, axis=1), so_far.rows)
-        line *= jnp.where(found, lax.rsqrt(take(so_far.pivots, slot)), 0.0)
-        pivots = jnp.where(found & (indices(m) == slot), -jnp.inf, so_far.pivots - line[:m] ** 2)
-        return _Cholesky(put(so_far.rows, k, line), pivots)
+        new = take(weights, slot, axis=1) - vecmat(take(overlaps, slot, axis=1), columns)
+        new *= jnp.where(found, lax.rsqrt(take(pivots, slot)), 0.0)
+        overlap = vecmat(new, images)
+        return _Factorization(
+            put(columns, k, new),
+            put(overlaps, k, overlap),
+            gradients - outer(new, overlap[m:]),
+            jnp.where(found & (indices(m) == slot), -jnp.inf, pivots - overlap[:m] ** 2),
+        )
 
-    start = _Cholesky(jnp.zeros((m - n - 1, 2 * m), reduced.dtype), diagonal(reduced))
-    rows, pivots = lax.fori_loop(np.int32(0), np.int32(m - n - 1), join, start)
-    return rows[:, m:], pivots == -jnp.inf
+    start = _Factorization(
+        jnp.zeros((rank, m), dtype),
+        jnp.zeros((rank, width), dtype),
+        weights[:, m:],
+        column_sums(weights * images)[:m],
+    )
+    return lax.fori_loop(np.int32(0), np.int32(rank), join, start)

@@ -4,20 +4,24 @@ A matrix product, a scatter, a sort, a LAPACK call or a plain reduction over 409
 goes to a library, which breaks the kernel of `kernel.py`. Products with a vector do not.
 """
 
+from contextvars import ContextVar
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-# Up to this size a product is faster as a fused sum than as a dot.
-_FUSED_SIZE = 256
+# Whether the code being traced will be inside a kernel.
+in_kernel = ContextVar("in_kernel", default=False)
+# Up to this size a product is faster as a fused sum than as a dot: in a kernel, and outside one.
+_FUSED_SIZE = {True: 256, False: 2048}
 # XLA splits longer sums into a slow tree of windows.
 _FUSED_LENGTH = 32
-# Products of two matrices are one fused sum up to this many terms, and a loop beyond.
+# Products of two matrices are one fused sum up to this many terms, and in a kernel a loop beyond.
 _FUSED_TERMS = 2400
 
 
-def _is_small(matrix: Array) -> bool:
-    return matrix.size <= _FUSED_SIZE and max(matrix.shape) <= _FUSED_LENGTH
+def _is_small(matrix: Array, axis: int) -> bool:
+    return matrix.size <= _FUSED_SIZE[in_kernel.get()] and matrix.shape[axis] <= _FUSED_LENGTH
 
 
 def dot(left: Array, right: Array) -> Array:
@@ -47,14 +51,14 @@ def outer(left: Array, right: Array) -> Array:
 
 def matvec(matrix: Array, vector: Array) -> Array:
     """`matrix @ vector`."""
-    if _is_small(matrix):
+    if _is_small(matrix, 1):
         return lax.reduce_sum(matrix * row(vector), (1,))
     return lax.dot_general(matrix, vector, (((1,), (0,)), ((), ())), lax.Precision.HIGHEST)
 
 
 def vecmat(vector: Array, matrix: Array) -> Array:
     """`vector @ matrix`."""
-    if _is_small(matrix):
+    if _is_small(matrix, 0):
         return lax.reduce_sum(matrix * column(vector), (0,))
     return lax.dot_general(vector, matrix, (((0,), (0,)), ((), ())), lax.Precision.HIGHEST)
 
@@ -63,12 +67,19 @@ def matmul(left: Array, right: Array) -> Array:
     """`left @ right`."""
     if left.size * right.shape[1] <= _FUSED_TERMS and left.shape[1] <= _FUSED_LENGTH:
         return lax.reduce_sum(lax.expand_dims(left, (2,)) * lax.expand_dims(right, (0,)), (1,))
-    return lax.map(lambda vector: vecmat(vector, right), left)
+    if in_kernel.get():
+        return lax.map(lambda vector: vecmat(vector, right), left)
+    return lax.dot_general(left, right, (((1,), (0,)), ((), ())), lax.Precision.HIGHEST)
 
 
 def row_squares(matrix: Array) -> Array:
     """The squared length of each row."""
     return matvec(matrix * matrix, jnp.ones(matrix.shape[1], matrix.dtype))
+
+
+def column_sums(matrix: Array) -> Array:
+    """The sum of each column."""
+    return vecmat(jnp.ones(matrix.shape[0], matrix.dtype), matrix)
 
 
 def row_max(matrix: Array) -> Array:
