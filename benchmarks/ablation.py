@@ -24,8 +24,7 @@ VARIANTS = {
     ),
     "the metric": (metric, "STRENGTH", 0.0),
     "the metric's doubt": (metric, "DOUBT", 0.0),
-    "the bolder radii": (radii, "ADAPTIVE", radii.POWELL._replace(early_exit=True)),
-    "the early exit from a stage": (radii, "ADAPTIVE", radii.ADAPTIVE._replace(early_exit=False)),
+    "the bolder radii": (radii, "ADAPTIVE", radii.POWELL),
 }
 N = 20
 

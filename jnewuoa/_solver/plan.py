@@ -73,12 +73,9 @@ def _is_accurate(state: State, step: Array, curvature: Array) -> Array:
     oldest, older, latest = radii.errors
     worst = jnp.maximum(jnp.maximum(older, latest), jnp.where(radii.last, oldest, 0.0))
     accurate = (worst <= tolerance) & (worst < jnp.inf)
-    if rules.rules_of(state.config).early_exit:
-        likely = (worst < rules.EARLY_ERRORS * tolerance) | (
-            abs(radii.ratio - 1) < rules.EARLY_RATIO
-        )
-        # Early exits leave old points behind, and the last stage must clear them out.
-        accurate = jnp.where(radii.last, accurate & stopping.are_close(state), accurate | likely)
+    if state.config.adaptive:
+        # A larger set keeps old points for longer, and the last stage must clear them out.
+        accurate &= ~radii.last | stopping.are_close(state)
     if state.options.gtol is not None:
         accurate &= stopping.are_close(state) | ~stopping.is_flat(state)
     return accurate

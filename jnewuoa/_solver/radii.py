@@ -22,16 +22,11 @@ class Rules(NamedTuple):
     after_dreadful: float
     far: float
     """Box 8: a point is far beyond this many radii."""
-    early_exit: bool
-    """Before the last ρ, take lighter evidence than (7.7) that a short step can be believed."""
 
 
-POWELL = Rules(2.0, 0.5, 0.5, far=2.0, early_exit=False)
+POWELL = Rules(2.0, 0.5, 0.5, far=2.0)
 # Its models are better, and a poor step improves them further, so they can be trusted further.
-ADAPTIVE = Rules(4.0, 0.9, 0.3, far=2.5, early_exit=True)
-# The lighter evidence: errors up to this many times those of (7.7), or a last ratio this near 1.
-EARLY_ERRORS = 8.0
-EARLY_RATIO = 0.3
+ADAPTIVE = Rules(4.0, 0.9, 0.3, far=2.5)
 
 
 def rules_of(config: Config) -> Rules:
