@@ -36,6 +36,8 @@ class Plan:
     """How many runs of a batch go side by side. None runs them one after another."""
     callback: Callable[[Result], Any] | None
     finite_differences: bool
+    joined: bool = True
+    """Whether a run alone is joined into one kernel: slower to compile, and faster to run."""
 
 
 class Job(NamedTuple):
@@ -87,8 +89,10 @@ def _consult(plan: Plan, run: _Run) -> _Run:
 
 
 def _run_alone(plan: Plan, job: Job) -> Result:
-    whole = job.objective.program.fits_one_kernel and plan.callback is None
-    advance = machine.advance if whole else one_kernel(machine.advance, plan.config.slots)
+    whole = plan.joined and job.objective.program.fits_one_kernel and plan.callback is None
+    advance: Callable[[State, Array], State] = machine.advance
+    if plan.joined and not whole:
+        advance = one_kernel(advance, plan.config.slots)
 
     def run_to_end(job: Job) -> Result:
         def body(run: _Run) -> _Run:

@@ -1,5 +1,6 @@
 """`minimize` and `step`."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -17,14 +18,9 @@ from jnewuoa._solver.layout import is_traced
 from jnewuoa._solver.options import parse
 from jnewuoa._solver.result import Result, structured
 from jnewuoa._solver.state import State, update
+from jnewuoa._xla.kernel import jit_in_pieces
 
 _solve = jax.jit(differentiable_solve, static_argnums=0)
-# One small run takes a thousandth of the time that it takes to compile. This compiles it about a
-# quarter faster, and slows it by less. JAX accepts it only outside all transformations.
-_solve_once = jax.jit(
-    differentiable_solve, static_argnums=0, compiler_options={"xla_backend_optimization_level": 1}
-)
-SMALL_RUN = 32
 
 
 def minimize(fun: Callable[..., Any], x0: Any, args: Any = (), **options: Any) -> Result:
@@ -54,9 +50,14 @@ def minimize(fun: Callable[..., Any], x0: Any, args: Any = (), **options: Any) -
             result = run.result()
         else:
             job = Job(start, objective, parsed, settings.noise_key)  # type: ignore[arg-type]
-            small = config.n <= SMALL_RUN and objective.program.fits_one_kernel
-            solve = _solve_once if small and eager and not is_traced(job) else _solve
-            result = solve(route.plan_for(config, settings), job)
+            plan, program = route.plan_for(config, settings), objective.program
+            if eager and not is_traced(job) and not program.has_loop:
+                # A lone run takes far less time than its compilation, so it gives up some
+                # microseconds on each evaluation to save seconds.
+                solve = jit_in_pieces(differentiable_solve, program.fits_one_kernel)
+                result = solve(dataclasses.replace(plan, joined=False), job)
+            else:
+                result = _solve(plan, job)
         return deliver(structured(result, config.layout))
 
 

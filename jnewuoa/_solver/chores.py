@@ -95,8 +95,7 @@ def _restart(state: State) -> State:
         radii={"errors": jnp.full_like(state.radii.errors, jnp.inf)},
         upkeep={"restarts": restarts},
     )
-    state = first_points.lay_out(first_points.straighten(state))
     # Under noise the best value is likely to be a lucky one, so it is measured again.
-    if state.noise is None:
-        state = first_points.store(state, value)
+    known = value if state.noise is None else None
+    state = first_points.lay_out(first_points.straighten(state), known)
     return halt(state, restarts > MAX_RESTARTS, Status.ROUNDING)

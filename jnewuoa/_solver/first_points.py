@@ -48,15 +48,18 @@ def _room(state: State) -> tuple[Array, Array]:
     return below, above
 
 
-def lay_out(state: State) -> State:
-    """Empty the set, and queue the first points around x_opt at the distance Δ."""
+def lay_out(state: State, known: Array | None = None) -> State:
+    """Empty the set, and queue first points at the distance Δ from x_opt, whose F may be known."""
     config, rho = state.config, state.radii.radius
     offsets = pattern.axis_points(*_room(state), rho, config.npt, config.slots)
     offsets = jnp.where(row(free_variables(state)), offsets, 0.0)
     active = (row_max(jnp.abs(offsets)) > 0) | (indices(config.slots) == 0)
-    values = jnp.full(config.slots, jnp.inf, rho.dtype)
+    values, pending = jnp.full(config.slots, jnp.inf, rho.dtype), active
+    if known is not None:
+        centre = indices(config.slots) == 0
+        values, pending = jnp.where(centre, known, values), active & ~centre
     points = {"offsets": offsets, "values": values, "active": active, "best": jnp.int32(0)}
-    state = update(state, points=points, upkeep={"pending": active, "round": jnp.int32(0)})
+    state = update(state, points=points, upkeep={"pending": pending, "round": jnp.int32(0)})
     return queue(state)
 
 

@@ -27,31 +27,25 @@ def step_length(state: State, step: Array) -> Array:
     return jnp.abs(step).max() if state.config.method == "trb" else norm(step)
 
 
-def learn(state: State, value: Array) -> State:
-    """Take in the value at a trust-region or geometry step. A failure is given as inf."""
+def learn(state: State, value: Array, stepped: Array) -> State:
+    """Take in the value, if it is that of a trust-region or geometry step. A failure is inf."""
     points, unit = state.points, state.frame.value_unit
     spread = jnp.maximum(points.excess.max(), unit)
     failed = ~(value - points.best_value < OUTLIER * spread)
     retry = failed & (state.trial.failures < RETRIES)
-    state = when(~retry, lambda state: _accept(state, value, failed), state)
-    trial = state.trial
-    return update(
-        state,
-        trial={
-            "step": jnp.where(retry, _shorter_step(state), trial.step),
-            "failures": jnp.where(retry, trial.failures + 1, np.int32(0)),
-        },
-    )
+    state = when(stepped & retry, _shorten, state)
+    return when(stepped & ~retry, lambda state: _accept(state, value, failed), state)
 
 
-def _shorter_step(state: State) -> Array:
+def _shorten(state: State) -> State:
     """Half the step. A geometry step also turns back, if the box allows, as it needs no descent."""
     half = 0.5 * state.trial.step
     turn = state.phase == Phase.GEOMETRY_POINT
     if (box := box_of(state)) is not None:
         moves = box.moves(-half)
         turn &= jnp.all((moves >= box.lower) & (moves <= box.upper))
-    return jnp.where(turn, -half, half)
+    step = jnp.where(turn, -half, half)
+    return update(state, trial={"step": step, "failures": state.trial.failures + 1})
 
 
 def _accept(state: State, value: Array, failed: Array) -> State:
@@ -72,6 +66,7 @@ def _accept(state: State, value: Array, failed: Array) -> State:
     state = update(
         state,
         phase=jnp.where(trusting & ~(ratio >= POOR_RATIO), Phase.REVIEW, Phase.PLAN_TRUST),
+        trial={"failures": np.int32(0)},
         radii={
             "radius": jnp.where(trusting, radius, radii.radius),
             "step_norm": length,

@@ -93,7 +93,7 @@ def absorb(state: State, value: Array) -> State:
     phase = jnp.where(wanted, state.phase, Phase.FINISHED)
     state = when(phase == Phase.FIRST_POINT, lambda s: first_points.store(s, value), state)
     stepped = (phase == Phase.TRUST_POINT) | (phase == Phase.GEOMETRY_POINT)
-    state = when(stepped, lambda s: learn(s, value), state)
+    state = learn(state, value, stepped)
     extra = phase == Phase.EXTRA_POINT
     if state.noise is not None:
         state = select(extra, noise.remeasured(state, value), state)

@@ -6,6 +6,7 @@ compile a marked call that holds anything it would hand to a library, so only co
 be safe is marked: the solver's own, which keeps to `arrays.py`, and simple objectives.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -17,6 +18,8 @@ import numpy as np
 from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
+
+from jnewuoa._xla.arrays import in_kernel
 
 T = TypeVar("T")
 
@@ -53,6 +56,15 @@ def fits_one_kernel(jaxpr: Any) -> bool:
     return True
 
 
+def has_loop(jaxpr: Any) -> bool:
+    """Whether a traced function loops, so that it may be far slower outside a kernel."""
+    return any(
+        equation.primitive.name in ("scan", "while")
+        or any(map(has_loop, jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )
+
+
 def _is_matrix_times_vector(equation: Any) -> bool:
     (contracted, _), (batch, _) = equation.params["dimension_numbers"]
     shapes = sorted((operand.aval.shape for operand in equation.invars), key=len)
@@ -82,7 +94,11 @@ def one_kernel(function: Callable[..., T], longest: int) -> Callable[..., T]:
     # with its inputs, JAX 0.10 takes the call to be invariant and hoists it out of the loop.
     @jax.jit
     def kernel(*arguments: Any) -> _Reversed:
-        leaves, structure = jax.tree.flatten(function(*_all_in_use(arguments)))
+        token = in_kernel.set(True)
+        try:
+            leaves, structure = jax.tree.flatten(function(*_all_in_use(arguments)))
+        finally:
+            in_kernel.reset(token)
         return _Reversed(leaves[::-1], structure)
 
     def marked(*arguments: Any) -> T:
@@ -105,6 +121,21 @@ def one_kernel_unless_batched(function: Callable[..., T], longest: int) -> Calla
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     return marked
+
+
+@functools.cache
+def jit_in_pieces(function: Callable[..., T], simple: bool) -> Callable[..., T]:
+    """`function` with a static first argument, jitted as many small kernels. Call it only eagerly.
+
+    Those compile in parallel and are optimized only once, which halves the wait. A `simple`
+    program, one that would fit a kernel, also takes shortcuts that could slow any other.
+    """
+    options: dict[str, Any] = {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
+    if simple:
+        options["xla_backend_optimization_level"] = 1
+        if jax.__version_info__ < (0, 11):
+            options["xla_cpu_use_fusion_emitters"] = False
+    return jax.jit(function, static_argnums=0, compiler_options=options)
 
 
 def _all_in_use(arguments: T) -> T:
