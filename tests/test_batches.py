@@ -82,6 +82,19 @@ def test_multistart_under_jit_and_on_a_mesh():
     assert len(meshed.best.x.sharding.device_set) == 3
 
 
+def test_spare_places_on_a_mesh_reach_neither_the_best_nor_its_derivative():
+    def best(shift):
+        def fun(x, key):
+            return (x[0] - shift) ** 2 + 1e-14 * jax.random.uniform(key)
+
+        mesh = jax.make_mesh((3,), ("d",))
+        out = jn.multistart(fun, np.zeros((1, 1)), mesh=mesh, noise_key=0, rhoend=1e-4)
+        return out.best.x[0], out.best.fun - out.runs.fun[0]
+
+    slope, gap = jax.grad(best, has_aux=True)(0.3)
+    assert slope == pytest.approx(1) and gap == 0
+
+
 @pytest.mark.parametrize(
     ("starts", "options", "message"),
     [

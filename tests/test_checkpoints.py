@@ -132,6 +132,13 @@ def test_a_resumed_call_means_what_it_says(path):
     assert jn.minimize(BOX, X0, lower=0, checkpoint=path, resume=True).success
 
 
+@pytest.mark.parametrize("option", [{"geometry": "full"}, {"has_aux": True}], ids=str)
+def test_an_option_left_out_on_resuming_is_noticed(path, option):
+    jn.save(path, jn.init(X0, **option))
+    with pytest.raises(ValueError, match=f"started with {next(iter(option))}"):
+        jn.minimize(BOX, X0, checkpoint=path, resume=True)
+
+
 def test_first_points_that_arrive_early_are_in_the_checkpoint(path):
     saved = []
 

@@ -1,7 +1,6 @@
 """Many starts in chunks, so that working memory does not grow with their number.
 
-A chunk has a fixed size, so that one compiled program serves any number of starts. Its spare places
-hold NaN, which is an invalid start and costs no evaluation.
+A chunk has a fixed size, so that one compiled program serves any number of starts.
 """
 
 import functools
@@ -19,6 +18,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jnewuoa._drivers.derivatives import differentiable_solve
 from jnewuoa._drivers.loops import Job, Plan
 from jnewuoa._drivers.monitor import Progress
+from jnewuoa._drivers.objective import subkey
 from jnewuoa._drivers.outcome import Runs
 from jnewuoa._solver.result import Result
 
@@ -40,9 +40,9 @@ def chunk_size(plan: Plan) -> int:
     return max(min(CHUNK_ENTRIES // (n * n), MAX_CHUNK, MAX_CHUNK_NUMBERS // numbers), 1)
 
 
-def best_of(results: Result, xp: Any = jnp) -> Result:
-    """The first result with the least value."""
-    index = xp.argmin(xp.where(xp.isnan(results.fun), xp.inf, results.fun))
+def best_of(results: Result, real: Any = True, xp: Any = jnp) -> Result:
+    """The first result with the least value, among the real ones."""
+    index = xp.argmin(xp.where(real & ~xp.isnan(results.fun), results.fun, xp.inf))
     return jax.tree.map(lambda leaf: leaf[index], results)
 
 
@@ -55,38 +55,46 @@ def _solve_chunk(plan: Plan, job: Job, first: Array) -> Result:
     """The results of a job that has a batch of starts, of which the first has this number."""
 
     def solve_one(start: Array, index: Array) -> Result:
-        key = None if job.key is None else jax.random.fold_in(job.key, index)
-        return differentiable_solve(plan, job._replace(start=start, key=key))
+        return differentiable_solve(plan, job._replace(start=start, key=subkey(job.key, index)))
 
     return jax.vmap(solve_one)(job.start, first + jnp.arange(len(job.start), dtype=np.int32))
 
 
 def _padded(starts: Any, size: int, xp: Any) -> Any:
+    """The starts and then NaN, which is an invalid start and costs no evaluation."""
     return xp.pad(starts, ((0, size - len(starts)), (0, 0)), constant_values=np.nan)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def solve_in_turn(plan: Plan, job: Job, first: Any = 0) -> tuple[Result, Runs]:
-    """The best result and all the runs, as one traceable program."""
+def _traced_starts(plan: Plan, job: Job, size: int) -> Array:
+    """The starts, filled up with the last one: an invalid run would put NaN into derivatives."""
+    if job.objective.program.on_host or plan.callback is not None:
+        return _padded(job.start, size, jnp)  # these must not see a start twice
+    return jnp.pad(job.start, ((0, size - len(job.start)), (0, 0)), mode="edge")
+
+
+def _solve_share(plan: Plan, job: Job, first: Any, total: int) -> tuple[Result, Runs]:
+    """The starts numbered from `first`. Any numbered `total` or more are spare."""
     count = len(job.start)
     chunks = -(-count // chunk_size(plan))
     size = -(-count // chunks)
-    # Spare places repeat the last start, since a NaN run would put NaN into derivatives. A blackbox
-    # or a callback must not see them, so there they are invalid after all.
-    if job.objective.program.on_host or plan.callback is not None:
-        starts = _padded(job.start, chunks * size, jnp)
-    else:
-        starts = jnp.pad(job.start, ((0, chunks * size - count), (0, 0)), mode="edge")
+    end = jnp.minimum(first + count, total)
 
     def one_chunk(chunk: tuple[Array, Array]) -> tuple[Result, Runs]:
-        results = _solve_chunk(plan, job._replace(start=chunk[0]), first + chunk[1])
-        real = chunk[1] + jnp.arange(size, dtype=np.int32) < count
-        index = jnp.argmin(jnp.where(real & ~jnp.isnan(results.fun), results.fun, jnp.inf))
-        return jax.tree.map(lambda leaf: leaf[index], results), runs_of(results)
+        starts, offset = chunk
+        results = _solve_chunk(plan, job._replace(start=starts), offset)
+        return best_of(results, offset + jnp.arange(size, dtype=np.int32) < end), runs_of(results)
 
-    offsets = size * jnp.arange(chunks, dtype=np.int32)
-    bests, runs = lax.map(one_chunk, (starts.reshape(chunks, size, -1), offsets))
-    return best_of(bests), jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], runs)
+    offsets = first + size * jnp.arange(chunks, dtype=np.int32)
+    starts = _traced_starts(plan, job, chunks * size).reshape(chunks, size, -1)
+    bests, runs = lax.map(one_chunk, (starts, offsets))
+    runs = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], runs)
+    return best_of(bests, offsets < end), runs
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def solve_in_turn(plan: Plan, job: Job) -> tuple[Result, Runs]:
+    """The best result and all the runs, as one traceable program."""
+    return _solve_share(plan, job, 0, len(job.start))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 2))
@@ -97,8 +105,9 @@ def solve_on_mesh(plan: Plan, job: Job, mesh: Mesh) -> tuple[Result, Runs]:
 
     def on_device(starts: Array, job: Job) -> tuple[Result, Runs]:
         first = share * lax.axis_index("starts")
-        best, runs = solve_in_turn(plan, job._replace(start=starts), first)
-        return best_of(lax.all_gather(best, "starts")), lax.all_gather(runs, "starts", tiled=True)
+        best, runs = _solve_share(plan, job._replace(start=starts), first, count)
+        best = best_of(lax.all_gather(best, "starts"), share * np.arange(ring.size) < count)
+        return best, lax.all_gather(runs, "starts", tiled=True)
 
     everywhere = PartitionSpec()
     best, runs = jax.shard_map(
@@ -107,7 +116,7 @@ def solve_on_mesh(plan: Plan, job: Job, mesh: Mesh) -> tuple[Result, Runs]:
         in_specs=(PartitionSpec("starts"), everywhere),
         out_specs=everywhere,
         check_vma=False,
-    )(_padded(job.start, share * ring.size, jnp), job._replace(start=jnp.zeros(())))
+    )(_traced_starts(plan, job, share * ring.size), job._replace(start=jnp.zeros(())))
     return best, jax.tree.map(lambda a: a[:count], runs)
 
 
@@ -147,7 +156,7 @@ def solve_on_threads(plan: Plan, job: Job, progress: Progress) -> tuple[Result, 
                 results = jax.tree.map(lambda leaf, taken=taken: np.asarray(leaf)[:taken], results)
                 for all_, new in zip(runs, runs_of(results), strict=True):
                     all_[part] = new
-                best = best_of(results, np)
+                best = best_of(results, xp=np)
                 value = np.inf if np.isnan(best.fun) else float(best.fun)
                 with lock:
                     leaders[:] = [min([*leaders, (value, part.start, best)], key=lambda e: e[:2])]

@@ -13,12 +13,14 @@ from jnewuoa._solver.result import Result
 from jnewuoa._solver.state import History, Phase, State, code, update
 from jnewuoa._solver.status import Status
 
+STEP = -1
+
 
 class Request(NamedTuple):
-    """A point to evaluate. `slot` names a first point, and is None for a step."""
+    """A point to evaluate. `slot` names a first point, or is `STEP`."""
 
     x: np.ndarray
-    slot: int | None
+    slot: int
 
 
 class HostRun:
@@ -37,7 +39,7 @@ class HostRun:
         self._at = self._packing.starts
         self._stopped = False
         self._early: dict[int, tuple[Request, Outcome]] = {}
-        self._sent: set[int | None] = set()
+        self._sent: set[int] = set()
         if not self.done and self._word("phase") > Phase.FINISHED:
             self._words = np.asarray(self._packing.advance(self._words)[0])  # it takes no value
 
@@ -70,7 +72,7 @@ class HostRun:
     def tell(self, outcome: Outcome, request: Request | None = None) -> None:
         """Take in the value at `x`, or at the request's point, which may be another first point."""
         words, before = self._words.copy(), self.best
-        if request is not None and request.slot is not None:
+        if request is not None and request.slot != STEP:
             self._reals(words, "trial.x")[:] = request.x
             words[self._at["trial.slot"]], words[self._at["status"]] = request.slot, 0
         x = self._reals(words, "trial.x")
@@ -90,7 +92,7 @@ class HostRun:
         if self.done or self._sent:
             return []
         if self._word("phase") != Phase.FIRST_POINT:
-            batch = [Request(self.x, None)]
+            batch = [Request(self.x, STEP)]
         else:
             points = np.asarray(self._packing.first_points(self._words))
             slots = np.flatnonzero(self._words[self._packing.spans["upkeep.pending"]])
@@ -101,12 +103,11 @@ class HostRun:
 
     def deliver(self, request: Request, outcome: Outcome) -> None:
         """Receive the value of a request. First points wait for their turn in `take_turn`."""
-        self._early[-1 if request.slot is None else request.slot] = (request, outcome)
+        self._early[request.slot] = (request, outcome)
 
     def take_turn(self) -> bool:
         """Tell the next delivered value, in an order that does not depend on timing."""
-        slots = [-1 if slot is None else slot for slot in self._sent]
-        turn = min(self._early if self.done else slots, default=None)
+        turn = min(self._early if self.done else self._sent, default=None)
         if turn not in self._early:
             return False
         request, outcome = self._early.pop(turn)

@@ -13,7 +13,7 @@ from jax.custom_batching import custom_vmap
 from jax.experimental import io_callback
 
 from jnewuoa._drivers.monitor import wants_stop
-from jnewuoa._drivers.objective import Evaluation, Objective
+from jnewuoa._drivers.objective import Evaluation, Objective, subkey
 from jnewuoa._solver import machine
 from jnewuoa._solver.config import Config
 from jnewuoa._solver.options import Options
@@ -56,7 +56,7 @@ class _Run(NamedTuple):
 
 def evaluate(objective: Objective, state: State, key: Array | None) -> Evaluation:
     """The objective at the point that the state asks for."""
-    key = None if key is None else jax.random.fold_in(key, state.record.nfev)
+    key = subkey(key, state.record.nfev)
     return objective(machine.next_point(state), key, machine.wants_value(state))
 
 

@@ -67,6 +67,11 @@ class Objective:
         return jax.tree.unflatten(jax.tree.structure(program.output), outputs)
 
 
+def subkey(key: Array | None, number: Any) -> Array | None:
+    """The noise key of one run of a batch, or of one evaluation of a run."""
+    return None if key is None else jax.random.fold_in(key, number)
+
+
 class _Entry(NamedTuple):
     program: Program
     constants: list[Any]

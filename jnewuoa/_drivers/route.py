@@ -12,7 +12,7 @@ from jnewuoa._drivers.blackbox import Blackbox, HostObjective, Outcome, blackbox
 from jnewuoa._drivers.host import HostLoop
 from jnewuoa._drivers.host_run import HostRun
 from jnewuoa._drivers.loops import Plan
-from jnewuoa._drivers.objective import Objective, UntraceableError, trace
+from jnewuoa._drivers.objective import Objective, UntraceableError, subkey, trace
 from jnewuoa._drivers.settings import Settings
 from jnewuoa._solver import checkpoint
 from jnewuoa._solver.config import Config
@@ -43,10 +43,8 @@ class _Untraceable(HostObjective):
 
 @jax.jit
 def _evaluate(objective: Objective, x: Any, key: Any, run: Any, number: Any) -> Any:
-    if key is not None:
-        key = key if run is None else jax.random.fold_in(key, run)
-        key = jax.random.fold_in(key, number)
-    return objective(x, key)[:2]
+    key = key if run is None else subkey(key, run)
+    return objective(x, subkey(key, number))[:2]
 
 
 class _Compiled(HostObjective):
@@ -180,6 +178,8 @@ def _from_checkpoint(
     if saved[0].options.lower is not None:
         stated |= {"lower": -np.inf, "upper": np.inf}
     stated |= {"scale": 1.0} | {name: value for name, value in given.items() if value is not None}
+    # These come last, since the default geometry follows from other options.
+    stated |= {"has_aux": config.has_aux, "geometry": config.geometry}
     reopened = _reopen_all([update(state, options=off) for state in saved], stated)
     if len(saved) != len(fresh) or not all(
         np.array_equal(old.frame.start, new.frame.start)
