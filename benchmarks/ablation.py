@@ -12,7 +12,7 @@ import numpy as np
 import jnewuoa as jn
 from benchmarks import common, cutest, problems
 from benchmarks.adaptive import CONDITIONS, PAPER
-from jnewuoa._model import metric
+from jnewuoa._model import metric, quadratic
 from jnewuoa._solver import config, radii
 
 VARIANTS = {
@@ -24,7 +24,8 @@ VARIANTS = {
     ),
     "the metric": (metric, "STRENGTH", 0.0),
     "the metric's doubt": (metric, "DOUBT", 0.0),
-    "the bolder radii": (radii, "ADAPTIVE", radii.POWELL),
+    "deflation": (quadratic, "DEFLATION", 0.0),
+    "the bolder rules": (radii, "ADAPTIVE", radii.POWELL),
 }
 N = 20
 

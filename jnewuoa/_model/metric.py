@@ -26,7 +26,8 @@ from jnewuoa._xla.arrays import (
 OCTAVES = 12
 # How much more it shortens a direction for each doubling of the squared eigenvalue.
 STRENGTH = 0.08
-# A change after more than n updates is stronger in proportion, up to this many times.
+# A change is stronger in proportion to its updates per variable, within these limits.
+LEAST_SWEEPS = 2.0
 MOST_SWEEPS = 3.0
 # Times n^1.5, the weight of the Hessian's recent changes against the Hessian itself. Without it
 # the metric follows the spurious Hessians of kinks and of curved valleys.
@@ -79,7 +80,7 @@ def rounding_change(
     # Adding a multiple of Tᵀ T draws the metric back toward the user's variables. It does so as far
     # as the Hessian is in doubt, and it stops a direction where F is flat from stretching for ever.
     count = jnp.sum(free, dtype=hessian.dtype)
-    sweeps = jnp.maximum(age.astype(count.dtype) / count, 1.0)
+    sweeps = jnp.maximum(age.astype(count.dtype) / count, LEAST_SWEEPS)
     thinnest = jnp.where(free, row_squares(metric.inverse), 0.0).max()
     doubt = (
         DOUBT

@@ -11,6 +11,7 @@ from jnewuoa._model import quadratic
 from jnewuoa._model.inverse import Candidate, Column
 from jnewuoa._solver import config as sizes
 from jnewuoa._solver.frame import free_variables
+from jnewuoa._solver.radii import rules_of
 from jnewuoa._solver.state import Chore, State, update
 from jnewuoa._xla.arrays import argmax, dot, indices, put, take
 from jnewuoa._xla.control import when
@@ -21,8 +22,8 @@ HEALTHY = 0.5
 GROWTH_BETA = 1e-3
 # Nor may any point be this many steps away: replacing it now spares a geometry step later.
 GROWTH_REACH = 8.0
-# The n up to which the metric changes every n updates.
-PERIOD_SIZE = 8
+# When n is large, the metric changes this often in n² updates.
+CHANGES_PER_SQUARE = 8
 
 
 class Outcome(NamedTuple):
@@ -42,7 +43,7 @@ def _slot_to_drop(state: State, candidate: Candidate, improved: Array) -> tuple[
     sigmas = inverses.denominators(state.alphas, candidate)
     near = jnp.maximum(0.1 * radii.radius, radii.rho)
     distances = jnp.where(improved, candidate.distances, points.distances)
-    weights = jnp.maximum(distances * (1.0 / (near * near)), 1.0) ** 3
+    weights = jnp.maximum(distances * (1.0 / (near * near)), 1.0) ** rules_of(state.config).aversion
     allowed = points.active & (improved | (indices(sigmas.size) != points.best))
     merit = jnp.where(allowed, jnp.where(sigmas > 0, weights * sigmas, 0.0), -1.0)
     slot = argmax(merit)
@@ -62,12 +63,12 @@ def _vacancy(state: State, candidate: Candidate) -> tuple[Array, Array]:
 
 
 def _metric_period(state: State) -> Array:
-    """The updates between changes of metric: n when n is small, and then in proportion to n².
+    """The updates between changes of metric: half the set, or for large n in proportion to n².
 
-    The Hessian takes about that long to learn, and a change costs as much as several n updates.
+    The Hessian takes about that long to learn, and a change costs about as much as those updates.
     """
     free = jnp.sum(free_variables(state), dtype=np.int32)
-    return jnp.maximum(free, free * free // PERIOD_SIZE)
+    return jnp.maximum(sizes.grown_size(free, 0, jnp) // 2, free * free // CHANGES_PER_SQUARE)
 
 
 def admit(state: State, outcome: Outcome, trusting: Array) -> State:
@@ -114,7 +115,8 @@ def admit(state: State, outcome: Outcome, trusting: Array) -> State:
         if adaptive:
             age = state.upkeep.age + 1
             drift = state.upkeep.drift + 2.0 * outcome.error * take(lesson.weights, slot)
-            state = update(state, upkeep={"age": age, "drift": drift})
+            trend = state.upkeep.trend + dot(lesson.weights, points.excess) / state.frame.value_unit
+            state = update(state, upkeep={"age": age, "drift": drift, "trend": trend})
             due |= age >= _metric_period(state)
         return update(
             state,

@@ -64,8 +64,11 @@ def rebuild(state: State) -> State:
     if not state.config.adaptive:
         complete &= jnp.all(active == points.active)
     points = points._replace(active=active)
+    rises = points.excess / state.frame.value_unit
+    if state.config.adaptive:
+        hessian *= quadratic.deflation(inverse, rises, state.upkeep.trend)
     terms = offsets * (row(gradient) + 0.5 * matmul(offsets, hessian))
-    residuals = points.excess / state.frame.value_unit - matvec(terms, jnp.ones_like(gradient))
+    residuals = rises - matvec(terms, jnp.ones_like(gradient))
     fit = quadratic.least_norm_fit(inverse, jnp.where(active, residuals, 0.0))
     model = quadratic.add(Quadratic(gradient, hessian, jnp.zeros_like(residuals)), points, fit)
     complete &= jnp.isfinite(dot(model.gradient, model.gradient))
@@ -82,6 +85,7 @@ def rebuild(state: State) -> State:
             "chore": jnp.where(complete, Chore.NONE, Chore.RESTART),
             "age": np.int32(0),
             "drift": jnp.zeros_like(state.upkeep.drift),
+            "trend": jnp.zeros_like(state.upkeep.trend),
             "round": np.int32(-1),
         },
     )

@@ -56,7 +56,7 @@ def begin(config: Config, x0: Array, options: Options) -> State:
         radii=Radii(
             full(1), no, full(1), full(0), full(-1), no, no, full(np.inf, 3), full(np.inf), zero
         ),
-        upkeep=Upkeep(zero, jnp.zeros(m, bool), zero, zero, full(0), zero, zero),
+        upkeep=Upkeep(zero, jnp.zeros(m, bool), zero, zero, full(0), full(0), zero, zero),
         noise=Noise(full(np.inf), full(0), full(0), no, full(0, n)) if config.noisy else None,
         points=Points(full(0, m, n), full(np.inf, m), jnp.zeros(m, bool), zero, full(0, m)),
         alphas=full(0, m),

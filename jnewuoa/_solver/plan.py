@@ -42,7 +42,7 @@ def plan_trust_step(state: State) -> State:
     length = step_length(state, step)
     sound = (gain > 0) & (length < jnp.inf)
     step, length = jnp.where(sound, step, 0.0), jnp.where(sound, length, 0.0)
-    long = length >= 0.5 * radii.rho
+    long = length >= rules.rules_of(state.config).short * radii.rho
 
     accurate = _is_accurate(state, step, curvature)
     shrunk = rules.radius_after_short_step(radii.radius, radii.rho)

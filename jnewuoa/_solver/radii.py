@@ -15,18 +15,22 @@ DREADFUL_RATIO = -3.0
 
 
 class Rules(NamedTuple):
-    """The next radius, in lengths of the last step, and when the work with one ρ is complete."""
+    """The next radius, in lengths of the last step, and what counts as short and as far."""
 
     after_excellent: float
     after_poor: float
     after_dreadful: float
+    short: float
+    """Box 3: a step below this share of ρ is not worth an evaluation."""
     far: float
     """Box 8: a point is far beyond this many radii."""
+    aversion: int
+    """(7.5): the power of a point's squared distance in its claim to be dropped."""
 
 
-POWELL = Rules(2.0, 0.5, 0.5, far=2.0)
+POWELL = Rules(2.0, 0.5, 0.5, short=0.5, far=2.0, aversion=3)
 # Its models are better, and a poor step improves them further, so they can be trusted further.
-ADAPTIVE = Rules(4.0, 0.9, 0.3, far=2.5)
+ADAPTIVE = Rules(4.0, 0.9, 0.3, short=0.2, far=3.5, aversion=5)
 
 
 def rules_of(config: Config) -> Rules:

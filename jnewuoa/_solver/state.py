@@ -105,6 +105,8 @@ class Upkeep(NamedTuple):
     """The adaptive method's updates of H since it was last rebuilt."""
     drift: Array
     """The sum of ‖∇²D‖_F² over those updates."""
+    trend: Array
+    """The sum of ⟨∇²D, ∇²Q⟩ / 2 over them, which is negative if they make Q flatter."""
     restarts: Array
     """Restarts since ρ was last reduced."""
     inflated: Array

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jnewuoa._solver.frame import box_of
+from jnewuoa._solver.radii import rules_of
 from jnewuoa._solver.state import Chore, Phase, State, code, update
 from jnewuoa._solver.status import Status
 from jnewuoa._xla.arrays import divide, row_squares, take, vecmat
@@ -51,8 +52,9 @@ def after_stage(state: State) -> Array:
         stalled = gain <= options.ftol * jnp.maximum(jnp.abs(value), 1.0)
         status = jnp.where(judged & stalled, code(Status.FTOL), status)
     if options.gtol is not None:
-        # The model's error over a step of at least ρ/2 shows its gradient's in one direction of n.
-        error = 2 * state.config.n**0.5 * frame.value_unit * radii.errors[1:].max() / radii.rho
+        # The model's error over a step shows its gradient's in one direction of n.
+        shortest = rules_of(state.config).short * radii.rho
+        error = state.config.n**0.5 * frame.value_unit * radii.errors[1:].max() / shortest
         if frame.metric is not None:
             error *= jnp.sqrt(row_squares(frame.metric.inverse.T))
         doubt = divide(error, frame.unit).max()
