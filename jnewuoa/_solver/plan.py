@@ -9,7 +9,7 @@ from jax import Array
 from jnewuoa._model.quadratic import hessian_times
 from jnewuoa._solver import noise, stopping
 from jnewuoa._solver import radii as rules
-from jnewuoa._solver.frame import box_of, last_rho
+from jnewuoa._solver.frame import box_of, free_variables, last_rho
 from jnewuoa._solver.learn import step_length
 from jnewuoa._solver.state import Chore, Phase, State, code, update
 from jnewuoa._solver.status import Status
@@ -81,14 +81,29 @@ def _is_accurate(state: State, step: Array, curvature: Array) -> Array:
     return accurate
 
 
+def _span(state: State) -> Array | float:
+    """The Euclidean length of the longest step within a radius of 1.
+
+    A cube reaches √n. Geometry steps that are shorter make a poor model for its corners.
+    """
+    if state.config.method != "trb":
+        return 1.0
+    return jnp.sqrt(jnp.sum(free_variables(state), dtype=state.config.dtype))
+
+
+def _geometry_radius(state: State, distance: Array) -> Array:
+    span = _span(state)
+    return rules.geometry_radius(distance, span * state.radii.radius, span * state.radii.rho)
+
+
 def review(state: State) -> State:
     """Boxes 7, 8 and 10: after a poor or short step, move a far point, try again or reduce ρ."""
     radii = state.radii
-    slot = state.points.farthest
+    slot, span = state.points.farthest, _span(state)
     distance = jnp.sqrt(take(state.points.distances, slot))
-    far = distance >= rules.rules_of(state.config).far * radii.radius
+    far = distance >= rules.rules_of(state.config).far * span * radii.radius
     again = (radii.ratio > 0) | (jnp.maximum(radii.radius, radii.step_norm) > radii.rho)
-    length = rules.geometry_radius(distance, radii.radius, radii.rho)
+    length = _geometry_radius(state, distance)
     return update(
         state,
         phase=jnp.where(far, Phase.PLAN_GEOMETRY, jnp.where(again, Phase.PLAN_TRUST, Phase.REDUCE)),
@@ -99,10 +114,10 @@ def review(state: State) -> State:
 
 def plan_geometry_step(state: State) -> State:
     """Box 9."""
-    points, radii, slot = state.points, state.radii, state.trial.slot
+    points, slot = state.points, state.trial.slot
     toward = take(points.offsets, slot) - points.best_offset
     distance = jnp.sqrt(take(points.distances, slot))
-    radius = rules.geometry_radius(distance, radii.radius, radii.rho)
+    radius = _geometry_radius(state, distance)
     step = geometry_step(state.config.geometry, state.inverse, points, slot, radius, box_of(state))
     length = dot(step, step)
     sound = (length > 0) & (length <= 4.0 * radius * radius)
