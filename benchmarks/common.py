@@ -42,11 +42,12 @@ def _jitted(fun: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def solve(problem: Problem, **options: Any) -> jn.Result:
-    """Solve on the host, where all problems of one size share a compilation."""
-    box = jn.blackbox(_jitted(problem.fun))
-    spare_compilation(small=problem.x0.size <= 20 and options.get("npt", 0) <= 41)
+    """Small problems are solved on the host, where all of one size share a compilation."""
+    points = max(options.get("npt", 0), 2 * problem.x0.size + 1)
+    fun = jn.blackbox(_jitted(problem.fun)) if points <= 100 else problem.fun
+    spare_compilation(small=points <= 41)
     options = {"maxfev": 500_000, **problem.options, **options}
-    return jax.device_get(jn.minimize(box, problem.x0, jax.device_put(problem.args), **options))
+    return jax.device_get(jn.minimize(fun, problem.x0, jax.device_put(problem.args), **options))
 
 
 def error(problem: Problem, result: jn.Result) -> float:

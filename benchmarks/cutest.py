@@ -6,6 +6,7 @@ the problems as optiprofiler 2.0.0 ships them from S2MPJ. A run has the row's `r
 first value below f_ref + τ (f0 - f_ref).
 """
 
+import argparse
 import csv
 import functools
 import itertools
@@ -71,12 +72,12 @@ def compare(ours: np.ndarray, theirs: np.ndarray) -> tuple[float, int, int]:
     return ratio, int(np.isfinite(ours).sum()), int(np.isfinite(theirs).sum())
 
 
-def measure(task: tuple[str, list[Row]]) -> dict[tuple[str, str], list[float]]:
-    method, rows = task
+def measure(task: tuple[str, str | None, list[Row]]) -> dict[tuple[str, str], list[float]]:
+    method, geometry, rows = task
     hits = {}
     for row in rows:
         fun, x0, options = setting(row)
-        state, values = jn.init(x0, method=method, **options), []
+        state, values = jn.init(x0, method=method, geometry=geometry, **options), []
         while not state.done:
             values.append(fun(np.array(jn.ask(state))))
             state = jn.tell(state, values[-1])
@@ -101,8 +102,10 @@ def draw_profiles(hits: dict[str, np.ndarray], path: Path) -> None:
 
 
 def main() -> None:
-    methods = ("adaptive", "newuoa")
-    tasks = [(method, rows) for method in methods for rows in by_shape(ROWS)]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--geometry", help="another step than the default; only prints the table")
+    geometry, methods = parser.parse_args().geometry, ("adaptive", "newuoa")
+    tasks = [(method, geometry, rows) for method in methods for rows in by_shape(ROWS)]
     found = {key: hit for part in common.in_parallel(measure, tasks) for key, hit in part.items()}
     hits = {method: np.array([found[method, row["name"]] for row in ROWS]) for method in methods}
     prima = prima_hits(ROWS)
@@ -119,6 +122,8 @@ def main() -> None:
     ]
     title = "Evaluations over PRIMA's (problems solved: ours / PRIMA's)"
     common.table(title, ("method", "problems", *(f"τ = {t}" for t in TOLERANCES)), rows)
+    if geometry is not None:
+        return
     for method, limits, fewer in (("adaptive", (0.9, 0.9, 0.8), 0), ("newuoa", (1.1,) * 3, 2)):
         for i, tolerance in enumerate(TOLERANCES):
             ratio, ours, theirs = compare(hits[method][:, i], prima[:, i])

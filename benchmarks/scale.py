@@ -19,14 +19,15 @@ def fresh(function: Callable[..., Any], *arguments: Any) -> Any:
         return pool.submit(function, *arguments).result()
 
 
-def first_calls(options: dict[str, Any]) -> tuple[float, int]:
+def first_calls(options: dict[str, Any], starts: int | None = None) -> tuple[float, int]:
     """The seconds of a first call, tracing included, and the compilations of a second."""
+    solve, shape = (jn.minimize, (10,)) if starts is None else (jn.multistart, (starts, 10))
     jax.devices()
     begin = time.perf_counter()
-    jax.block_until_ready(jn.minimize(problems.chrosen, np.full(10, 0.5), **options))
+    jax.block_until_ready(solve(problems.chrosen, np.full(shape, 0.5), **options))
     seconds, events = time.perf_counter() - begin, []
     jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
-    jn.minimize(problems.chrosen, np.full(10, 0.7), rhobeg=0.2, **options)
+    solve(problems.chrosen, np.full(shape, 0.7), rhobeg=0.2, **options)
     return seconds, sum("backend_compile" in name for name in events)
 
 
@@ -45,11 +46,17 @@ def many_starts() -> tuple[float, float, float, float]:
 
 
 def main() -> None:
-    variants = {"default": {}, "newuoa": {"method": "newuoa"}, "default, in a box": {"lower": -5.0}}
-    runs = {name: [fresh(first_calls, v) for _ in range(3)] for name, v in variants.items()}
+    variants = {
+        "minimize": ({},),
+        'minimize, "newuoa"': ({"method": "newuoa"},),
+        "minimize, in a box": ({"lower": -5.0},),
+        "multistart": ({}, 2),
+    }
+    rounds = [[fresh(first_calls, *variant) for variant in variants.values()] for _ in range(3)]
+    runs = dict(zip(variants, zip(*rounds, strict=True), strict=True))
     rows = [(name, *sorted(seconds for seconds, _ in found)) for name, found in runs.items()]
     common.table("The first call at n = 10, in seconds", ("", "least", "median", "most"), rows)
-    common.goal("first call, median", rows[0][2], at_most=5)
+    common.goal("first minimize, median", rows[0][2], at_most=5)
     again = sum(count for found in runs.values() for _, count in found)
     common.goal("compilations in repeated calls", again, at_most=0)
     tenth, million, peak, converged = fresh(many_starts)

@@ -2,9 +2,12 @@
 
 import jax
 import numpy as np
+import pytest
 
 import jnewuoa as jn
+from jnewuoa._model.quadratic import DEFLATION, deflation
 from tests.helpers import X0, assert_same, chrosen, quadratic, random_matrix, solve
+from tests.test_model import factored
 
 
 def test_it_saves_evaluations_on_ill_conditioned_problems_at_the_same_accuracy():
@@ -16,6 +19,16 @@ def test_it_saves_evaluations_on_ill_conditioned_problems_at_the_same_accuracy()
         )
         assert ours.success and ours.nfev < 0.5 * powell.nfev
         np.testing.assert_allclose(ours.x, args[1], atol=1e-6)
+
+
+def test_deflation_follows_a_fall_in_curvature_and_never_a_rise():
+    offsets = np.random.default_rng(0).standard_normal((9, 4))
+    inverse, rises = factored(offsets), (offsets**2).sum(axis=1)
+    seen = offsets.T @ ((inverse.factor @ inverse.factor.T @ rises)[:, None] * offsets)
+    tenth = 0.1 * np.sum(seen**2) / 2  # the trend of an update that adds a tenth of what is seen
+    assert deflation(inverse, rises, -tenth) == pytest.approx(np.exp(-0.1 * DEFLATION))
+    assert deflation(inverse, rises, tenth) == deflation(inverse, rises, np.nan) == 1
+    assert deflation(inverse, 0 * rises, -1.0) == 1
 
 
 def test_noisy_spends_its_budget_and_ends_nearer():

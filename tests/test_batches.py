@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jnewuoa as jn
-from jnewuoa._xla.kernel import fits_one_kernel
+from jnewuoa._xla.kernel import fits_one_kernel, has_loop
 from tests.helpers import STARTS, X0, assert_same, chrosen, environment
 
 BOX = {"lower": [-5, -5], "upper": 5}
@@ -125,6 +125,12 @@ def test_a_simple_objective_compiles_to_one_kernel():
     assert "xla_cpu_small_call" in entry and " while(" not in entry
 
 
+def test_a_loop_in_the_objective_is_found_at_any_depth():
+    looping = jax.jit(lambda x: jax.lax.fori_loop(0, 3, lambda _, y: jnp.sin(y), x))
+    assert has_loop(jax.make_jaxpr(lambda x: looping(x).sum())(X0).jaxpr)
+    assert not has_loop(jax.make_jaxpr(jax.jit(chrosen))(X0).jaxpr)
+
+
 def test_objectives_that_need_a_library_take_the_plain_path():
     matrix = np.random.default_rng(0).standard_normal((70, 70))
     parts = [
@@ -136,10 +142,12 @@ def test_objectives_that_need_a_library_take_the_plain_path():
         lambda x: jax.pure_callback(np.sum, jax.ShapeDtypeStruct((), x.dtype), x),
     ]
     assert not any(fits_one_kernel(jax.make_jaxpr(part)(X0).jaxpr) for part in parts)
-    res = jn.minimize(
-        lambda x: chrosen(x) + 1e-12 * jnp.tanh(sum(part(x**2 + 1) for part in parts)), X0
-    )
-    np.testing.assert_allclose(res.x, 1, atol=1e-5)
+
+    def fun(x):
+        return chrosen(x) + 1e-12 * jnp.tanh(sum(part(x**2 + 1) for part in parts))
+
+    for res in (jn.minimize(fun, X0), jax.jit(lambda x0: jn.minimize(fun, x0))(X0)):
+        np.testing.assert_allclose(res.x, 1, atol=1e-5)
 
 
 def test_two_processes_each_get_the_global_best():

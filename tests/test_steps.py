@@ -7,14 +7,16 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
+import jnewuoa as jn
 from jnewuoa._model.inverse import appraise, denominators, lagrange_column
 from jnewuoa._model.metric import Metric
+from jnewuoa._solver.state import Phase
 from jnewuoa._steps.bigden import secure_denominator
 from jnewuoa._steps.box import Box
 from jnewuoa._steps.conjugate import minimize_in_ball
 from jnewuoa._steps.cube import minimize_in_cube
 from jnewuoa._steps.geometry import GEOMETRIES, geometry_step
-from tests.helpers import random_matrix
+from tests.helpers import X0, chrosen, random_matrix
 from tests.test_model import dense_inverse, factored, points_of
 
 
@@ -158,3 +160,12 @@ def test_bigden_acts_only_on_a_spoilt_denominator_and_enlarges_it():
         assert (
             sigma(inverse, points, step) > 0.7 * max(sigma(inverse, points, d) for d in tries) > 0
         )
+
+
+def test_the_geometry_steps_of_trb_reach_as_far_as_its_cube():
+    state, reaches = jn.init(X0, method="trb"), []
+    while not state.done:
+        if state.phase == Phase.GEOMETRY_POINT:
+            reaches.append(np.linalg.norm(state.trial.step) / state.radii.rho)
+        state = jn.tell(state, chrosen(np.asarray(jn.ask(state))))
+    assert min(reaches) == pytest.approx(np.sqrt(X0.size))

@@ -132,7 +132,7 @@ def jit_in_pieces(function: Callable[..., T], simple: bool) -> Callable[..., T]:
     """
     options: dict[str, Any] = {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
     if simple:
-        options["xla_backend_optimization_level"] = 1
+        options |= {"xla_backend_optimization_level": 1, "xla_cpu_prefer_vector_width": 128}
         if jax.__version_info__ < (0, 11):
             options["xla_cpu_use_fusion_emitters"] = False
     return jax.jit(function, static_argnums=0, compiler_options=options)
