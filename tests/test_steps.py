@@ -126,6 +126,9 @@ def test_geometry_steps_make_the_lagrange_function_large(kind, bounded):
         grid = grid[((grid >= lower) & (grid <= upper)).all(axis=1)]
         on_lines = np.abs(grid @ gradient + 0.5 * ((grid @ matrix) * grid).sum(axis=1)).max()
         assert ours >= on_lines * (1 - 1e-9)
+        if kind == "full" and bounded:
+            on_axis = step_of("cd", factored(offsets), points_of(offsets), 1, radius, box)
+            assert step[0] == 0 or on_axis[0] != 0  # it keeps to the face of the upper bound 0
         if kind in ("cd", "ip"):
             assert ours <= on_lines * 1.02
         best = max(exact_gain(sign * gradient, sign * matrix, radius) for sign in (1, -1))

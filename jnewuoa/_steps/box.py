@@ -35,6 +35,10 @@ class Box(NamedTuple):
         slack = slack + ulps * jnp.finfo(moves.dtype).eps * jnp.abs(moves).max()
         return moves <= self.lower + slack, moves >= self.upper - slack
 
+    def on_bound(self, step: Array) -> Array:
+        """The variables that a step leaves at a bound."""
+        return jnp.logical_or(*self.touches(self.moves(step)))
+
     def pinned(self, step: Array, gradient: Array) -> Array:
         """The variables that are at a bound and that descent would push through it."""
         low, high = self.touches(self.moves(step))

@@ -35,7 +35,10 @@ def minimize_in_ball(
     box: Box | None = None,
     start: Array | None = None,
 ) -> Solution:
-    """An approximate solution of (5.1). The gain is measured from `start`, which needs a box."""
+    """An approximate solution of (5.1).
+
+    A `start` needs a box. The step then keeps to the face that it lies on, and gains from there.
+    """
     step = jnp.zeros_like(gradient) if start is None else start
     slope = gradient if start is None else gradient + curve(start)
     # Dividing Q by the size of its gradient keeps the squares below from overflowing.
@@ -46,7 +49,10 @@ def minimize_in_ball(
     def scaled(vector: Array) -> Array:
         return scale * curve(vector)
 
-    face = None if box is None else face_without(box, box.pinned(step, slope))
+    face = None
+    if box is not None:
+        held = box.pinned(step, slope) if start is None else box.on_bound(start)
+        face = face_without(box, held)
     downhill = -slope if face is None else face.project(-slope)
     residual = dot(downhill, downhill)
     outside = jnp.array(False) if start is None else dot(step, step) >= 0.999 * radius * radius
