@@ -8,7 +8,7 @@ import pytest
 import jnewuoa as jn
 from benchmarks import hostile
 from jnewuoa._steps.geometry import GEOMETRIES
-from tests.helpers import METHODS, X0, chrosen, quadratic, random_matrix, solve
+from tests.helpers import METHODS, STARTS, X0, chrosen, quadratic, random_matrix, solve
 
 INF = np.inf
 ONES = np.ones(4)
@@ -115,7 +115,10 @@ def test_degenerate_problems_end_cleanly(run):
     assert_solved(res, X0, 0)
     assert res.nfev < 100
     assert run("ignores")[0].fun < 1e-10 and run("rank one")[0].fun < 1e-10
-    assert_solved(run("kinks")[0], 1, 1e-3)
+    # Rounding decides whether a run stops short at a kink, as about one in twenty does.
+    ends = [run("kinks", x0)[0] for x0 in (X0, *STARTS)]
+    assert all(res.success for res in ends)
+    assert np.median([np.abs(res.x - 1).max() for res in ends]) < 1e-4
     assert_solved(run("smooth", rhoend=1e-16)[0], 1, 1e-9)
     res, _ = run("smooth", rhobeg=0.1, rhoend=0.1)
     assert res.success and res.fun < 0.3

@@ -35,10 +35,7 @@ def minimize_in_ball(
     box: Box | None = None,
     start: Array | None = None,
 ) -> Solution:
-    """An approximate solution of (5.1).
-
-    A `start` needs a box. The step then keeps to the face that it lies on, and gains from there.
-    """
+    """An approximate solution of (5.1). The gain is measured from `start`, which needs a box."""
     step = jnp.zeros_like(gradient) if start is None else start
     slope = gradient if start is None else gradient + curve(start)
     # Dividing Q by the size of its gradient keeps the squares below from overflowing.
@@ -51,8 +48,10 @@ def minimize_in_ball(
 
     face = None
     if box is not None:
-        held = box.pinned(step, slope) if start is None else box.on_bound(start)
-        face = face_without(box, held)
+        # A start along one axis keeps to its face. Under a metric the axes cross the faces, so the
+        # start may be stuck on one that the step needs to leave.
+        keeps_face = start is not None and box.metric is None
+        face = face_without(box, box.on_bound(step) if keeps_face else box.pinned(step, slope))
     downhill = -slope if face is None else face.project(-slope)
     residual = dot(downhill, downhill)
     outside = jnp.array(False) if start is None else dot(step, step) >= 0.999 * radius * radius
