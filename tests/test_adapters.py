@@ -87,7 +87,8 @@ def test_optimistix():
         return chrosen(jnp.append(y["head"], y["last"]), a), y["last"]
 
     y0 = {"head": jnp.full(9, 0.5), "last": 2.0}
-    found = optx.minimise(fn, Newuoa(rhobeg=0.1), y0, jnp.array(1.0), has_aux=True)
+    solver = Newuoa(method="newuoa", rhobeg=0.1, rhoend=1e-10)  # more evaluations than max_steps
+    found = optx.minimise(fn, solver, y0, jnp.array(1.0), has_aux=True)
     assert found.result == optx.RESULTS.successful and found.stats["nfev"] > 256
     np.testing.assert_allclose(found.value["head"], 1, atol=1e-5)
     assert found.aux == found.value["last"]
