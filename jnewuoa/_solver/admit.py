@@ -24,6 +24,8 @@ GROWTH_BETA = 1e-3
 GROWTH_REACH = 8.0
 # When n is large, the metric changes this often in n² updates.
 CHANGES_PER_SQUARE = 8
+# Beside a small n, the adaptive set is large, and rebuilding it costs this many updates.
+LEAST_PERIOD = 15
 
 
 class Outcome(NamedTuple):
@@ -68,7 +70,9 @@ def _metric_period(state: State) -> Array:
     The Hessian takes about that long to learn, and a change costs about as much as those updates.
     """
     free = jnp.sum(free_variables(state), dtype=np.int32)
-    return jnp.maximum(sizes.grown_size(free, 0, jnp) // 2, free * free // CHANGES_PER_SQUARE)
+    size = sizes.grown_size(free, 0, jnp)
+    least = jnp.where(size >= sizes.LEAST_GROWTH, np.int32(LEAST_PERIOD), np.int32(0))
+    return jnp.maximum(jnp.maximum(size // 2, least), free * free // CHANGES_PER_SQUARE)
 
 
 def admit(state: State, outcome: Outcome, trusting: Array) -> State:
