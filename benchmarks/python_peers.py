@@ -1,18 +1,24 @@
 """1,000 starts of CHROSEN at n = 10, compilation included, beside what a Python user would pick.
 
-All stop at a radius of 1e-6, and Nelder-Mead at the tolerance that gives it a like accuracy.
+All stop at a radius or tolerance of 1e-6. Nelder-Mead then ends far from the minimum. For a like
+accuracy it needs a better first simplex, and restarts until it stops moving.
 """
 
+import dataclasses
 import time
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
+import optimistix as optx
 
 import jnewuoa as jn
 from benchmarks import common, problems
 
 N, STARTS = 10, 1000
+# Nelder-Mead did better with this first simplex than with one of 0.1.
+SIMPLEX, RESTARTS = 0.5, 30
 Function = Callable[[np.ndarray], float]
 
 
@@ -43,14 +49,29 @@ def py_bobyqa(fun: Function, x0: np.ndarray) -> np.ndarray:
     return pybobyqa.solve(fun, x0, rhobeg=0.1, rhoend=1e-6).x
 
 
-def nelder_mead(starts: np.ndarray) -> jax.Array:
-    import optimistix as optx
+class FullSimplex(optx.NelderMead):
+    """Optimistix 0.1's own first simplex spans only two dimensions."""
 
-    def solve(x0: jax.Array) -> jax.Array:
-        solver = optx.NelderMead(rtol=1e-6, atol=1e-6)
-        return optx.minimise(_with_args, solver, x0, max_steps=20_000, throw=False).value
+    def init(self, fn: Any, y: jax.Array, *rest: Any) -> Any:
+        simplex = y + SIMPLEX * np.eye(N + 1, N, -1)
+        return dataclasses.replace(super().init(fn, y, *rest), simplex=simplex)
 
-    return jax.vmap(solve)(starts)
+
+def nelder_mead(x0: jax.Array, kind: type[optx.NelderMead] = optx.NelderMead) -> jax.Array:
+    solver = kind(rtol=1e-6, atol=1e-6)
+    return optx.minimise(_with_args, solver, x0, max_steps=20_000, throw=False).value
+
+
+def restarted_nelder_mead(x0: jax.Array) -> jax.Array:
+    def unsettled(carry: tuple[int, jax.Array, jax.Array]) -> jax.Array:
+        count, before, x = carry
+        return (count < RESTARTS) & (abs(x - before).max() > 1e-5)
+
+    def again(carry: tuple[int, jax.Array, jax.Array]) -> tuple[int, jax.Array, jax.Array]:
+        count, _, x = carry
+        return count + 1, x, nelder_mead(x, FullSimplex)
+
+    return jax.lax.while_loop(unsettled, again, (0, x0 + 1, x0))[2]
 
 
 def _with_args(x: jax.Array, _: None) -> jax.Array:
@@ -67,14 +88,14 @@ def timed(
 
 def main() -> None:
     starts = np.random.default_rng(0).uniform(0.5, 2, (STARTS, N))
-    compiled = {
-        "jnewuoa": lambda x0: jn.multistart(problems.chrosen, x0, rhobeg=0.1).runs.x,
-        "Optimistix's Nelder-Mead": jax.jit(nelder_mead),
-    }
     costs = {}  # seconds once, seconds per start, errors
-    for name, solve in compiled.items():
-        (first, _), (again, errors) = timed(solve, starts), timed(solve, starts)
-        costs[name] = (first - again, again / STARTS, errors)
+    for name, solve, sample in (
+        ("jnewuoa", lambda x0: jn.multistart(problems.chrosen, x0, rhobeg=0.1).runs.x, STARTS),
+        ("Optimistix's Nelder-Mead", jax.jit(jax.vmap(nelder_mead)), STARTS),
+        ("the same, restarted", jax.jit(jax.vmap(restarted_nelder_mead)), 50),
+    ):
+        (first, _), (again, errors) = timed(solve, starts[:sample]), timed(solve, starts[:sample])
+        costs[name] = (max(first - again, 0.0), again / sample, errors)
     for name, peer, sample in (
         ("NLopt from Python", nlopt_newuoa, STARTS),
         ("SciPy's COBYQA", cobyqa, 5),

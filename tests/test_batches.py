@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 
 import jnewuoa as jn
-from jnewuoa._xla.kernel import fits_one_kernel, has_loop
+from jnewuoa._xla import eager
+from jnewuoa._xla.kernel import fits_one_kernel, work_of
 from tests.helpers import STARTS, X0, assert_same, chrosen, environment
 
 BOX = {"lower": [-5, -5], "upper": 5}
@@ -125,10 +126,18 @@ def test_a_simple_objective_compiles_to_one_kernel():
     assert "xla_cpu_small_call" in entry and " while(" not in entry
 
 
-def test_a_loop_in_the_objective_is_found_at_any_depth():
-    looping = jax.jit(lambda x: jax.lax.fori_loop(0, 3, lambda _, y: jnp.sin(y), x))
-    assert has_loop(jax.make_jaxpr(lambda x: looping(x).sum())(X0).jaxpr)
-    assert not has_loop(jax.make_jaxpr(jax.jit(chrosen))(X0).jaxpr)
+def test_an_objective_s_work_is_counted_at_any_depth():
+    def work(fun):
+        return work_of(jax.make_jaxpr(lambda x: jax.jit(fun)(x).sum())(X0).jaxpr)
+
+    assert work(lambda x: jax.lax.fori_loop(0, 3, lambda _, y: jnp.sin(y), x)) == np.inf
+    assert work(chrosen) < 100
+    assert 40_000 <= work(lambda x: np.ones((10_000, 4)) @ x) <= 60_000
+
+
+def test_compiler_options_that_xla_does_not_know_are_left_out():
+    known = ("xla_cpu_prefer_vector_width", 128)
+    assert eager._usable(("xla_cpu_option_of_another_version", True), known) == (known,)
 
 
 def test_objectives_that_need_a_library_take_the_plain_path():

@@ -21,6 +21,7 @@ from jnewuoa._drivers.monitor import Progress
 from jnewuoa._drivers.objective import subkey
 from jnewuoa._drivers.outcome import Runs
 from jnewuoa._solver.result import Result
+from jnewuoa._xla.eager import for_batch
 
 # A chunk of runs one after another has about this many Hessian entries, within these limits: some
 # tens of milliseconds of work, beside which the call costs nothing.
@@ -30,6 +31,8 @@ MAX_CHUNK = 512
 # numbers.
 REFILLS = 16
 MAX_CHUNK_NUMBERS = 2**25
+# Lanes stand idle while a chunk's last runs end, so even the smallest refills them this often.
+LEAST_REFILLS = 4
 
 
 def chunk_size(plan: Plan) -> int:
@@ -131,19 +134,19 @@ def solve_on_threads(plan: Plan, job: Job, progress: Progress) -> tuple[Result, 
     starts, size = np.asarray(job.start), chunk_size(plan)
     count, workers = len(starts), usable_cores() if jax.default_backend() == "cpu" else 1
     job = jax.device_put(job._replace(start=_padded(starts[:0], size, np)))
-    solve = _solve_chunk.lower(plan, job, np.int32(0)).compile()
+    options = for_batch(job.objective.program.fits_one_kernel, plan.lanes is not None)
+    solve = _solve_chunk.lower(plan, job, np.int32(0)).compile(dict(options))
     whole = np.zeros(count, np.int32)
     runs = Runs(np.empty_like(starts), np.empty(count, starts.dtype), whole, whole.copy())
     leaders: list[tuple[float, int, Result]] = []
     lock, wide, claimed = threading.Lock(), jax.config.read("jax_enable_x64"), 0
+    least = 1 if plan.lanes is None else min(LEAST_REFILLS * plan.lanes, -(-count // workers))
 
     def claim() -> slice:
         """Chunks shrink toward the end, so that the threads finish together."""
         nonlocal claimed
         with lock:
-            share = max(
-                (count - claimed) // (2 * workers) if workers > 1 else count, plan.lanes or 1
-            )
+            share = max((count - claimed) // (2 * workers) if workers > 1 else count, least)
             begin, claimed = claimed, min(claimed + min(share, size), count)
             return slice(begin, claimed)
 

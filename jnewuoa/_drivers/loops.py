@@ -88,7 +88,8 @@ def _consult(plan: Plan, run: _Run) -> _Run:
     return run._replace(state=update(run.state, status=status))
 
 
-def _run_alone(plan: Plan, job: Job) -> Result:
+def run_alone(plan: Plan, job: Job) -> Result:
+    """Run a job to its end, outside any batch."""
     whole = plan.joined and job.objective.program.fits_one_kernel and plan.callback is None
     advance: Callable[[State, Array], State] = machine.advance
     if plan.joined and not whole:
@@ -109,7 +110,7 @@ def solve(plan: Plan, job: Job) -> Result:
 
     @custom_vmap
     def run(job: Job) -> Result:
-        return _run_alone(plan, job)
+        return run_alone(plan, job)
 
     @run.def_vmap
     def run_batch(size: int, batched: list[Job], jobs: Job) -> tuple[Result, Any]:

@@ -1,6 +1,7 @@
 """`minimize` and `step`."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,14 +12,14 @@ from jnewuoa._drivers import route
 from jnewuoa._drivers import settings as driver
 from jnewuoa._drivers.blackbox import Blackbox, HostObjective
 from jnewuoa._drivers.derivatives import differentiable_solve
-from jnewuoa._drivers.loops import Job, count_error, evaluate
+from jnewuoa._drivers.loops import Job, Plan, count_error, evaluate, run_alone
 from jnewuoa._drivers.objective import Objective, as_arguments, trace
 from jnewuoa._solver.interface import check_state, over_batch, tell
 from jnewuoa._solver.layout import is_traced
 from jnewuoa._solver.options import parse
 from jnewuoa._solver.result import Result, structured
 from jnewuoa._solver.state import State, update
-from jnewuoa._xla.kernel import jit_in_pieces
+from jnewuoa._xla.eager import for_pieces, jit_with
 
 _solve = jax.jit(differentiable_solve, static_argnums=0)
 
@@ -50,15 +51,18 @@ def minimize(fun: Callable[..., Any], x0: Any, args: Any = (), **options: Any) -
             result = run.result()
         else:
             job = Job(start, objective, parsed, settings.noise_key)  # type: ignore[arg-type]
-            plan, program = route.plan_for(config, settings), objective.program
-            if eager and not is_traced(job) and not program.has_loop:
-                # A lone run takes far less time than its compilation, so it gives up some
-                # microseconds on each evaluation to save seconds.
-                solve = jit_in_pieces(differentiable_solve, program.fits_one_kernel)
-                result = solve(dataclasses.replace(plan, joined=False), job)
-            else:
-                result = _solve(plan, job)
+            solve = _solve_eagerly if eager and not is_traced(job) else _solve
+            result = solve(route.plan_for(config, settings), job)
         return deliver(structured(result, config.layout))
+
+
+def _solve_eagerly(plan: Plan, job: Job) -> Result:
+    """A lone run gives up some microseconds on each evaluation, to save seconds of compilation."""
+    work = job.objective.program.work
+    if work == math.inf:  # the objective's own loops may be far slower outside a kernel
+        return _solve(plan, job)
+    solve = jit_with(run_alone, for_pieces(work, plan.config.slots))
+    return solve(dataclasses.replace(plan, joined=False), job)
 
 
 @jax.jit

@@ -18,7 +18,7 @@ from jnewuoa._drivers.blackbox import Blackbox, HostObjective, split_aux
 from jnewuoa._solver.config import Config
 from jnewuoa._solver.interface import BadValueError, real_value
 from jnewuoa._solver.layout import is_traced
-from jnewuoa._xla.kernel import fits_one_kernel, has_loop
+from jnewuoa._xla.kernel import fits_one_kernel, work_of
 
 CACHED_PROGRAMS = 256
 # Which Python scalars in `args` are traced. Tracing spares a compilation for each new value, but an
@@ -47,7 +47,7 @@ class Program:
     """The shapes of what it returns."""
     on_host: bool
     fits_one_kernel: bool
-    has_loop: bool
+    work: float
     ignores_x: bool
 
 
@@ -196,7 +196,7 @@ def _trace(
         output,
         on_host,
         fits_one_kernel(closed.jaxpr),
-        has_loop(closed.jaxpr),
+        work_of(closed.jaxpr),
         _ignores_x(closed),
     )
     return program, list(closed.consts)

@@ -21,7 +21,7 @@ DRIVER_OPTIONS = (
     *("schedule", "lanes", "derivatives", "noise_key"),
 )
 # Runs side by side on a CPU, where wider batches fall out of the cache, and on an accelerator.
-CPU_LANES = 64
+CPU_LANES = 16
 ACCELERATOR_LANES = 4096
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jnewuoa._model.points import Points
-from jnewuoa._xla.arrays import column, indices, matvec, row, row_max
+from jnewuoa._xla.arrays import column, indices, matvec, row, row_max, where
 
 # The two points of an axis go on opposite sides if each side has this share of the radius.
 LEAST_SIDE = 0.5
@@ -19,14 +19,14 @@ def axis_points(below: Array, above: Array, radius: Array, npt: int, slots: int)
     """The offsets (3.2), given the room below and above the start along each axis."""
     n = below.size
     both_sides = jnp.minimum(below, above) >= LEAST_SIDE * radius
-    one_side = jnp.where(above >= below, 1.0, -1.0) * jnp.minimum(
+    one_side = where(above >= below, 1.0, -1.0) * jnp.minimum(
         radius, 0.5 * jnp.maximum(below, above)
     )
-    first = jnp.where(both_sides, jnp.minimum(radius, above), one_side)
-    second = jnp.where(both_sides, -jnp.minimum(radius, below), 2.0 * one_side)
+    first = where(both_sides, jnp.minimum(radius, above), one_side)
+    second = where(both_sides, -jnp.minimum(radius, below), 2.0 * one_side)
     place = column(indices(slots)) - row(indices(n))
-    offsets = jnp.where(place == 1, row(first), jnp.where(place == n + 1, row(second), 0.0))
-    return jnp.where(column(indices(slots)) < npt, offsets, 0.0)
+    offsets = where(place == 1, row(first), where(place == n + 1, row(second), 0.0))
+    return where(column(indices(slots)) < npt, offsets, 0.0)
 
 
 def pair_axes(n: int, npt: int, slots: int) -> np.ndarray:
@@ -45,8 +45,6 @@ def pair_points(points: Points, npt: int, free: Array) -> tuple[Array, Array]:
     ones = jnp.ones(n, points.offsets.dtype)
     lengths = matvec(points.offsets, ones)
     first, second = slice(1, n + 1), slice(n + 1, 2 * n + 1)
-    better = jnp.where(
-        points.values[second] < points.values[first], lengths[second], lengths[first]
-    )
-    wanted = axes.any(axis=1) & (row_max(jnp.where(axes & ~row(free), row(ones), 0.0)) == 0)
-    return jnp.where(axes & column(wanted), row(better), points.offsets), wanted
+    better = where(points.values[second] < points.values[first], lengths[second], lengths[first])
+    wanted = axes.any(axis=1) & (row_max(where(axes & ~row(free), row(ones), 0.0)) == 0)
+    return where(axes & column(wanted), row(better), points.offsets), wanted

@@ -2,11 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array, lax
 
 from jnewuoa._model.points import Points
-from jnewuoa._xla.arrays import divide, dot, indices, matvec, outer, take, vecmat
+from jnewuoa._xla.arrays import divide, dot, indices, matvec, outer, take, vecmat, where
 
 
 class Inverse(NamedTuple):
@@ -75,7 +74,7 @@ def appraise(inverse: Inverse, points: Points, step: Array) -> Candidate:
     beta = quartic - dot(reduced, reduced) - dot(mixed + tail, step)
     is_best = indices(lagrange.size) == points.best
     distances = points.distances + length - 2.0 * (along - cross)
-    return Candidate(jnp.where(is_best, lagrange + 1.0, lagrange), tail, beta, distances)
+    return Candidate(where(is_best, lagrange + 1.0, lagrange), tail, beta, distances)
 
 
 def denominators(alphas: Array, candidate: Candidate) -> Array:
@@ -102,10 +101,10 @@ def plan_exchange(
     """
     direction = take(inverse.factor, slot)
     if new_column is not None:
-        direction = jnp.where(indices(direction.size) == new_column, 1.0, direction)
+        direction = where(indices(direction.size) == new_column, 1.0, direction)
     alpha, beta, tau = dot(direction, direction), candidate.beta, take(candidate.lagrange, slot)
     sigma = alpha * beta + tau * tau
-    residual = jnp.where(indices(candidate.lagrange.size) == slot, 1.0, 0.0) - candidate.lagrange
+    residual = where(indices(candidate.lagrange.size) == slot, 1.0, 0.0) - candidate.lagrange
     old = Column(matvec(inverse.factor, direction), take(inverse.gradients, slot))
     root = lax.rsqrt(sigma)
     return Exchange(

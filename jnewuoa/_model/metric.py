@@ -20,6 +20,7 @@ from jnewuoa._xla.arrays import (
     row_max,
     row_squares,
     take,
+    where,
 )
 
 # One change tells apart squared eigenvalues down to 2^-OCTAVES of the largest.
@@ -51,7 +52,7 @@ def identity(n: int, dtype: jnp.dtype) -> Metric:
 
 def reach(metric: Metric, free: Array) -> Array:
     """The most that a step of unit length moves any one variable."""
-    return jnp.sqrt(jnp.where(free, row_squares(metric.basis), 0.0).max())
+    return jnp.sqrt(where(free, row_squares(metric.basis), 0.0).max())
 
 
 def axis_aligned(metric: Metric) -> Metric:
@@ -81,15 +82,15 @@ def rounding_change(
     # as the Hessian is in doubt, and it stops a direction where F is flat from stretching for ever.
     count = jnp.sum(free, dtype=hessian.dtype)
     sweeps = jnp.maximum(age.astype(count.dtype) / count, LEAST_SWEEPS)
-    thinnest = jnp.where(free, row_squares(metric.inverse), 0.0).max()
+    thinnest = where(free, row_squares(metric.inverse), 0.0).max()
     doubt = (
         DOUBT
         * count
         * jnp.sqrt(count)
         / sweeps
-        * jnp.where(drift * scale * scale < 1e6, drift * scale * scale, 1e6)
+        * where(drift * scale * scale < 1e6, drift * scale * scale, 1e6)
     )
-    basis = jnp.where(column(free), metric.basis, 0.0)
+    basis = where(column(free), metric.basis, 0.0)
     pull = jnp.sqrt(doubt + thinnest / MAX_CONDITION[hessian.dtype] ** 2)
     stacked = jnp.concatenate([hessian, pull * basis])
     squared = matmul(stacked.T, stacked)
@@ -104,7 +105,7 @@ def rounding_change(
     _, stiffness = lax.fori_loop(0, OCTAVES, accumulate, (remainder, eye))
     softness, log_volume = _invert(stiffness)
     mean = jnp.exp(log_volume / count)
-    scale = column(jnp.where(free, mean, 1.0))
+    scale = column(where(free, mean, 1.0))
     return Metric(softness * scale, stiffness / scale)
 
 
@@ -116,8 +117,8 @@ def _invert(matrix: Array) -> tuple[Array, Array]:
         swept, log_volume = carry
         line = take(swept, k)
         pivot, here = take(line, k), indices(n) == k
-        line = jnp.where(here, line - 1.0, line)
-        swept -= outer(line / pivot, line) + jnp.where(column(here) & row(here), 2.0, 0.0)
+        line = where(here, line - 1.0, line)
+        swept -= outer(line / pivot, line) + where(column(here) & row(here), 2.0, 0.0)
         return swept, log_volume + jnp.log(pivot)
 
     zero = jnp.zeros((), matrix.dtype)

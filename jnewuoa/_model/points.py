@@ -2,10 +2,9 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from jnewuoa._xla.arrays import argmax, column, row, take
+from jnewuoa._xla.arrays import argmax, column, row, take, where
 
 
 class Points(NamedTuple):
@@ -25,7 +24,7 @@ class Points(NamedTuple):
     @property
     def farthest(self) -> Array:
         """The slot of the point that is furthest from x_opt."""
-        return argmax(jnp.where(self.active, self.distances, 0.0))
+        return argmax(where(self.active, self.distances, 0.0))
 
     @property
     def best_offset(self) -> Array:
@@ -38,10 +37,10 @@ class Points(NamedTuple):
     @property
     def excess(self) -> Array:
         """F(x_j) - F(x_opt), and 0 in empty slots."""
-        return jnp.where(self.active, self.values - self.best_value, 0.0)
+        return where(self.active, self.values - self.best_value, 0.0)
 
 
 def centred(points: Points) -> Points:
     """The points with x_opt as their origin, and zeros in the empty slots."""
-    offsets = jnp.where(column(points.active), points.offsets - row(points.best_offset), 0.0)
+    offsets = where(column(points.active), points.offsets - row(points.best_offset), 0.0)
     return points._replace(offsets=offsets)

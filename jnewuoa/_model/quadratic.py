@@ -7,7 +7,7 @@ from jax import Array
 
 from jnewuoa._model.inverse import Column, Inverse
 from jnewuoa._model.points import Points
-from jnewuoa._xla.arrays import column, divide, dot, matmul, matvec, outer, put, take, vecmat
+from jnewuoa._xla.arrays import column, divide, dot, matmul, matvec, outer, put, take, vecmat, where
 
 # Up to this n, forming ∇²Q outright costs less than the products (5.3) that it saves.
 EXPLICIT_SIZE = 6
@@ -90,7 +90,7 @@ def deflation(inverse: Inverse, rises: Array, trend: Array) -> Array:
     and `rises` holds Q at the points, less a constant.
     """
     seen = vecmat(rises, inverse.factor)  # its square is ‖∇²Q_int‖² / 2
-    fall = jnp.where(trend < 0, divide(-trend, dot(seen, seen)), 0.0)
+    fall = where(trend < 0, divide(-trend, dot(seen, seen)), 0.0)
     return jnp.maximum(jnp.exp(-DEFLATION * fall), LEAST_KEPT)
 
 

@@ -26,6 +26,7 @@ from jnewuoa._xla.arrays import (
     rows_at,
     take,
     vecmat,
+    where,
 )
 
 # A pivot counts if it exceeds its own rounding error this many times.
@@ -73,7 +74,7 @@ def rebuild_inverse(points: Points) -> Rebuilt:
     weights, images = both[:m], both[m:]
     sizes = vecmat(points.distances, jnp.abs(weights))[:m] ** 2
     others = points.active & ~is_vertex & ~is_best
-    columns, _, gradients, pivots = _factorize(weights, images, jnp.where(others, sizes, jnp.inf))
+    columns, _, gradients, pivots = _factorize(weights, images, where(others, sizes, jnp.inf))
     corner = -matmul(images[:, m:].T, gradients)  # Υ = -L A Ξᵀ
     return Rebuilt(
         Inverse(columns.T, gradients, 0.5 * (corner + corner.T)),
@@ -91,14 +92,14 @@ def _find_simplex(points: Points) -> _Simplex:
     def choose(k: Array, so_far: _Simplex) -> _Simplex:
         table, vertices = so_far
         heights = column_sums(table[:n] ** 2)[:m]
-        slot = argmax(jnp.where(heights > floor, heights * nearness * nearness, 0.0))
+        slot = argmax(where(heights > floor, heights * nearness * nearness, 0.0))
         height = take(heights, slot)
         found = height > take(floor, slot)
-        line = jnp.where(indices(2 * n) == n + k, 1.0, take(table, slot, axis=1))
-        line /= jnp.where(found, height, jnp.inf)
+        line = where(indices(2 * n) == n + k, 1.0, take(table, slot, axis=1))
+        line /= where(found, height, jnp.inf)
         return _Simplex(
             table - outer(line, height * vecmat(line[:n], table[:n])),
-            put(vertices, k, jnp.where(found, slot, points.best)),
+            put(vertices, k, where(found, slot, points.best)),
         )
 
     vectors = jnp.concatenate([offsets.T, -jnp.eye(n, dtype=dtype)], axis=1)
@@ -118,13 +119,13 @@ def _factorize(weights: Array, images: Array, sizes: Array) -> _Factorization:
         slot = argmax(merit)
         found = take(merit, slot) > floor
         new = take(weights, slot, axis=1) - vecmat(take(overlaps, slot, axis=1), columns)
-        new *= jnp.where(found, lax.rsqrt(take(pivots, slot)), 0.0)
+        new *= where(found, lax.rsqrt(take(pivots, slot)), 0.0)
         overlap = vecmat(new, images)
         return _Factorization(
             put(columns, k, new),
             put(overlaps, k, overlap),
             gradients - outer(new, overlap[m:]),
-            jnp.where(found & (indices(m) == slot), -jnp.inf, pivots - overlap[:m] ** 2),
+            where(found & (indices(m) == slot), -jnp.inf, pivots - overlap[:m] ** 2),
         )
 
     start = _Factorization(

@@ -13,7 +13,7 @@ from jnewuoa._solver import config as sizes
 from jnewuoa._solver.frame import free_variables
 from jnewuoa._solver.radii import rules_of
 from jnewuoa._solver.state import Chore, State, update
-from jnewuoa._xla.arrays import argmax, dot, indices, put, take
+from jnewuoa._xla.arrays import argmax, dot, indices, put, take, where
 from jnewuoa._xla.control import when
 
 # σ ≥ τ² in exact arithmetic. Below this share of τ², rounding has damaged H.
@@ -44,10 +44,10 @@ def _slot_to_drop(state: State, candidate: Candidate, improved: Array) -> tuple[
     points, radii = state.points, state.radii
     sigmas = inverses.denominators(state.alphas, candidate)
     near = jnp.maximum(0.1 * radii.radius, radii.rho)
-    distances = jnp.where(improved, candidate.distances, points.distances)
+    distances = where(improved, candidate.distances, points.distances)
     weights = jnp.maximum(distances * (1.0 / (near * near)), 1.0) ** rules_of(state.config).aversion
     allowed = points.active & (improved | (indices(sigmas.size) != points.best))
-    merit = jnp.where(allowed, jnp.where(sigmas > 0, weights * sigmas, 0.0), -1.0)
+    merit = where(allowed, where(sigmas > 0, weights * sigmas, 0.0), -1.0)
     slot = argmax(merit)
     return slot, improved | (take(merit, slot) > 1.0)
 
@@ -61,7 +61,7 @@ def _vacancy(state: State, candidate: Candidate) -> tuple[Array, Array]:
     reach = dot(step, step)
     roomy &= take(points.distances, points.farthest) < GROWTH_REACH**2 * reach
     independent = candidate.beta > GROWTH_BETA * 0.5 * reach * reach
-    return argmax(~points.active), jnp.where(roomy & independent, count - free - 1, np.int32(-1))
+    return argmax(~points.active), where(roomy & independent, count - free - 1, np.int32(-1))
 
 
 def _metric_period(state: State) -> Array:
@@ -71,7 +71,7 @@ def _metric_period(state: State) -> Array:
     """
     free = jnp.sum(free_variables(state), dtype=np.int32)
     size = sizes.grown_size(free, 0, jnp)
-    least = jnp.where(size >= sizes.LEAST_GROWTH, np.int32(LEAST_PERIOD), np.int32(0))
+    least = where(size >= sizes.LEAST_GROWTH, np.int32(LEAST_PERIOD), np.int32(0))
     return jnp.maximum(jnp.maximum(size // 2, least), free * free // CHANGES_PER_SQUARE)
 
 
@@ -80,13 +80,13 @@ def admit(state: State, outcome: Outcome, trusting: Array) -> State:
     points, step, adaptive = state.points, state.trial.step, state.config.adaptive
     candidate = inverses.appraise(state.inverse, points, step)
     dropped, worthwhile = _slot_to_drop(state, candidate, outcome.improved)
-    slot, wanted = jnp.where(trusting, dropped, state.trial.slot), worthwhile | ~trusting
+    slot, wanted = where(trusting, dropped, state.trial.slot), worthwhile | ~trusting
     new_column = None
     if adaptive:
         vacant, new_column = _vacancy(state, candidate)
         grows = trusting & (new_column >= 0)
-        new_column = jnp.where(grows, new_column, np.int32(-1))
-        slot, wanted = jnp.where(grows, vacant, slot), wanted | grows
+        new_column = where(grows, new_column, np.int32(-1))
+        slot, wanted = where(grows, vacant, slot), wanted | grows
 
     # All that reads a matrix's rows comes first, so that `insert` need not copy the matrices.
     change = inverses.plan_exchange(state.inverse, candidate, slot, new_column)
@@ -94,24 +94,24 @@ def admit(state: State, outcome: Outcome, trusting: Array) -> State:
         change.sigma < jnp.inf
     )
     # From a damaged H, Q learns nothing here. The rebuild then fits it to the new point.
-    lesson = Column(*(jnp.where(healthy, outcome.error * part, 0.0) for part in change.new))
+    lesson = Column(*(where(healthy, outcome.error * part, 0.0) for part in change.new))
     leaving, arriving = take(points.offsets, slot), points.best_offset + step
     here = indices(points.values.size) == slot
-    distances = jnp.where(
+    distances = where(
         outcome.improved,
-        jnp.where(here, 0.0, candidate.distances),
-        jnp.where(here, dot(step, step), points.distances),
+        where(here, 0.0, candidate.distances),
+        where(here, dot(step, step), points.distances),
     )
 
     def insert(state: State) -> State:
         points, model = state.points, state.model
         model = quadratic.release(model, points.offsets, slot, leaving)
-        gradient = jnp.where(outcome.improved, model.gradient + outcome.bent, model.gradient)
+        gradient = where(outcome.improved, model.gradient + outcome.bent, model.gradient)
         points = points._replace(
             offsets=put(points.offsets, slot, arriving),
             values=put(points.values, slot, outcome.value),
             active=put(points.active, slot, jnp.array(True)) if adaptive else points.active,
-            best=jnp.where(outcome.improved, slot, points.best),
+            best=where(outcome.improved, slot, points.best),
             distances=distances,
         )
         model = quadratic.add(model._replace(gradient=gradient), points, lesson)
@@ -128,8 +128,8 @@ def admit(state: State, outcome: Outcome, trusting: Array) -> State:
             inverse=inverses.exchanged(state.inverse, change),
             alphas=inverses.exchanged_alphas(state.alphas, change),
             model=model,
-            frame={"centre": jnp.where(outcome.improved, state.trial.x, state.frame.centre)},
-            upkeep={"chore": jnp.where(due, Chore.REBUILD, Chore.NONE)},
+            frame={"centre": where(outcome.improved, state.trial.x, state.frame.centre)},
+            upkeep={"chore": where(due, Chore.REBUILD, Chore.NONE)},
         )
 
     return when(wanted, insert, state)

@@ -15,7 +15,7 @@ from jnewuoa._solver.frame import free_variables
 from jnewuoa._solver.state import Chore, Phase, State, update
 from jnewuoa._solver.status import Status
 from jnewuoa._solver.stopping import halt
-from jnewuoa._xla.arrays import dot, matmul, matvec, row, row_squares, take
+from jnewuoa._xla.arrays import dot, matmul, matvec, row, row_squares, take, where
 from jnewuoa._xla.control import when
 
 # A run that needs this many restarts with one ρ is beyond repair.
@@ -42,7 +42,7 @@ def rebuild(state: State) -> State:
     points, gradient = state.points, state.model.gradient
     hessian = quadratic.hessian(state.model, points.offsets)
     sound = jnp.isfinite(dot(gradient, matvec(hessian, gradient)))
-    gradient, hessian = jnp.where(sound, gradient, 0.0), jnp.where(sound, hessian, 0.0)
+    gradient, hessian = where(sound, gradient, 0.0), where(sound, hessian, 0.0)
     offsets = centred(points).offsets
     free = free_variables(state)
 
@@ -69,20 +69,20 @@ def rebuild(state: State) -> State:
         hessian *= quadratic.deflation(inverse, rises, state.upkeep.trend)
     terms = offsets * (row(gradient) + 0.5 * matmul(offsets, hessian))
     residuals = rises - matvec(terms, jnp.ones_like(gradient))
-    fit = quadratic.least_norm_fit(inverse, jnp.where(active, residuals, 0.0))
+    fit = quadratic.least_norm_fit(inverse, where(active, residuals, 0.0))
     model = quadratic.add(Quadratic(gradient, hessian, jnp.zeros_like(residuals)), points, fit)
     complete &= jnp.isfinite(dot(model.gradient, model.gradient))
     # The point that a geometry step was to replace may have been dropped already.
     moot = (state.phase == Phase.PLAN_GEOMETRY) & ~take(active, state.trial.slot)
     return update(
         state,
-        phase=jnp.where(moot, Phase.PLAN_TRUST, state.phase),
+        phase=where(moot, Phase.PLAN_TRUST, state.phase),
         points=points,
         inverse=inverse,
         alphas=row_squares(inverse.factor),
         model=model,
         upkeep={
-            "chore": jnp.where(complete, Chore.NONE, Chore.RESTART),
+            "chore": where(complete, Chore.NONE, Chore.RESTART),
             "age": np.int32(0),
             "drift": jnp.zeros_like(state.upkeep.drift),
             "trend": jnp.zeros_like(state.upkeep.trend),

@@ -19,6 +19,7 @@ from jnewuoa._xla.arrays import (
     row_max,
     row_squares,
     take,
+    where,
 )
 from jnewuoa._xla.control import select
 
@@ -43,7 +44,7 @@ def _room(state: State) -> tuple[Array, Array]:
     stretch = diagonal(box.metric.inverse)
     straight = row_squares(box.metric.inverse) <= 1.001 * stretch * stretch
     below, above = (
-        jnp.where(straight.all(), side * stretch, jnp.inf) for side in (-box.lower, box.upper)
+        where(straight.all(), side * stretch, jnp.inf) for side in (-box.lower, box.upper)
     )
     return below, above
 
@@ -52,12 +53,12 @@ def lay_out(state: State, known: Array | None = None) -> State:
     """Empty the set, and queue first points at the distance Δ from x_opt, whose F may be known."""
     config, rho = state.config, state.radii.radius
     offsets = pattern.axis_points(*_room(state), rho, config.npt, config.slots)
-    offsets = jnp.where(row(free_variables(state)), offsets, 0.0)
+    offsets = where(row(free_variables(state)), offsets, 0.0)
     active = (row_max(jnp.abs(offsets)) > 0) | (indices(config.slots) == 0)
     values, pending = jnp.full(config.slots, jnp.inf, rho.dtype), active
     if known is not None:
         centre = indices(config.slots) == 0
-        values, pending = jnp.where(centre, known, values), active & ~centre
+        values, pending = where(centre, known, values), active & ~centre
     points = {"offsets": offsets, "values": values, "active": active, "best": jnp.int32(0)}
     state = update(state, points=points, upkeep={"pending": pending, "round": jnp.int32(0)})
     return queue(state)
@@ -71,7 +72,7 @@ def queue(state: State) -> State:
         state,
         phase=Phase.FIRST_POINT,
         trial={"slot": slot, "step": take(state.points.offsets, slot)},
-        upkeep={"chore": jnp.where(take(pending, slot), Chore.NONE, Chore.CHECK_FIRST_POINTS)},
+        upkeep={"chore": where(take(pending, slot), Chore.NONE, Chore.CHECK_FIRST_POINTS)},
     )
 
 
@@ -113,29 +114,27 @@ def _mend(state: State, attempts: Array) -> State:
     least = take(points.values, best)
     found = least < jnp.inf
     gaps = 0.5 * points.values - 0.5 * least
-    typical = jnp.abs(least) + jnp.where(gaps > 0, gaps, jnp.inf).min()
+    typical = jnp.abs(least) + where(gaps > 0, gaps, jnp.inf).min()
     usable = (points.values < jnp.inf) & ~(gaps > OUTLIER * typical)
     failed = points.active & ~usable
 
     shift = take(points.offsets, best)
     state = update(state, frame={"centre": locate(state, shift)})
     offsets = points.offsets - row(shift)
-    moved = jnp.where(found, _nearer(state, offsets, attempts), _wider(state, attempts))
-    moved = jnp.where(column(failed), moved, offsets)
+    moved = where(found, _nearer(state, offsets, attempts), _wider(state, attempts))
+    moved = where(column(failed), moved, offsets)
     movable = free_variables(state).any()
-    retry = failed.any() & movable & (attempts < jnp.where(found, SEARCHES + RETRIES, SEARCHES))
+    retry = failed.any() & movable & (attempts < where(found, SEARCHES + RETRIES, SEARCHES))
 
-    spread = jnp.where(usable, gaps, 0.0).max()
+    spread = where(usable, gaps, 0.0).max()
     limit = float(jnp.finfo(spread.dtype).max) ** 0.95
-    unit = jnp.clip(
-        jnp.where(spread > 0, spread, jnp.where(least == 0, 1, abs(least))), 1 / limit, limit
-    )
-    stand_in = jnp.where(retry, jnp.inf, least + 2.0 * unit)
+    unit = jnp.clip(where(spread > 0, spread, where(least == 0, 1, abs(least))), 1 / limit, limit)
+    stand_in = where(retry, jnp.inf, least + 2.0 * unit)
     state = update(
         state,
         points={
-            "offsets": jnp.where(retry, moved, offsets),
-            "values": jnp.where(usable, points.values, stand_in),
+            "offsets": where(retry, moved, offsets),
+            "values": where(usable, points.values, stand_in),
             "best": best,
         },
         frame={"value_unit": unit},
@@ -145,9 +144,9 @@ def _mend(state: State, attempts: Array) -> State:
     ended = ~found | ~movable
     onward = update(
         state,
-        phase=jnp.where(ended, Phase.FINISHED, Phase.PLAN_TRUST),
-        status=jnp.where(ended, code(Status.CONVERGED), state.status),
-        upkeep={"chore": jnp.where(ended, Chore.NONE, Chore.REBUILD)},
+        phase=where(ended, Phase.FINISHED, Phase.PLAN_TRUST),
+        status=where(ended, code(Status.CONVERGED), state.status),
+        upkeep={"chore": where(ended, Chore.NONE, Chore.REBUILD)},
     )
     return select(retry, queue(state), onward)
 
@@ -164,7 +163,7 @@ def _nearer(state: State, offsets: Array, attempts: Array) -> Array:
     """Nearer to x_opt, and at every other attempt on its far side, if the box allows."""
     nearer = RETRY_SHRINK * offsets
     allowed = row_max(jnp.abs(_feasible(state, -nearer) + nearer)) == 0
-    return jnp.where(column(allowed & (attempts % 2 == 0)), -nearer, nearer)
+    return where(column(allowed & (attempts % 2 == 0)), -nearer, nearer)
 
 
 def _wider(state: State, attempts: Array) -> Array:
@@ -173,5 +172,5 @@ def _wider(state: State, attempts: Array) -> Array:
     table = np.random.default_rng(0).uniform(-1.0, 1.0, (min(slots, 64), n))
     table[:2] = np.array([[1.0], [-1.0]])
     directions = jnp.resize(jnp.asarray(table, state.config.dtype), (slots, n))
-    reach = state.radii.rho * jnp.where(attempts == 0, 0.5 * SEARCH_GROWTH, 0.5 * SEARCH_GROWTH**2)
-    return jnp.where(row(free_variables(state)), _feasible(state, reach * directions), 0.0)
+    reach = state.radii.rho * where(attempts == 0, 0.5 * SEARCH_GROWTH, 0.5 * SEARCH_GROWTH**2)
+    return where(row(free_variables(state)), _feasible(state, reach * directions), 0.0)

@@ -9,7 +9,7 @@ from jnewuoa._solver.admit import Outcome, admit
 from jnewuoa._solver.frame import box_of
 from jnewuoa._solver.radii import POOR_RATIO, next_radius, rules_of
 from jnewuoa._solver.state import Phase, State, update
-from jnewuoa._xla.arrays import dot, norm
+from jnewuoa._xla.arrays import dot, norm, where
 from jnewuoa._xla.control import when
 
 # A failed step is tried again this often, each time half as long.
@@ -44,7 +44,7 @@ def _shorten(state: State) -> State:
     if (box := box_of(state)) is not None:
         moves = box.moves(-half)
         turn &= jnp.all((moves >= box.lower) & (moves <= box.upper))
-    step = jnp.where(turn, -half, half)
+    step = where(turn, -half, half)
     return update(state, trial={"step": step, "failures": state.trial.failures + 1})
 
 
@@ -54,30 +54,30 @@ def _accept(state: State, value: Array, failed: Array) -> State:
     bent = quadratic.hessian_times(model, points.offsets, step)
     predicted = dot(step, model.gradient + 0.5 * bent)
     # Where F keeps failing, a mild rise stands in for it and turns the model away.
-    value = jnp.where(failed, points.best_value + unit * jnp.abs(predicted), value)
+    value = where(failed, points.best_value + unit * jnp.abs(predicted), value)
     change = (value - points.best_value) / unit
     outcome = Outcome(value, change - predicted, value < points.best_value, bent)
 
-    ratio = jnp.where(predicted < 0, change / predicted, -1.0)
+    ratio = where(predicted < 0, change / predicted, -1.0)
     length = jnp.minimum(step_length(state, step), radii.radius)
     radius = next_radius(rules_of(state.config), radii.radius, radii.rho, length, ratio)
     telling = (length <= 1.001 * radii.rho) & ~failed
-    error = jnp.where(telling, jnp.abs(outcome.error), jnp.inf)
+    error = where(telling, jnp.abs(outcome.error), jnp.inf)
     state = update(
         state,
-        phase=jnp.where(trusting & ~(ratio >= POOR_RATIO), Phase.REVIEW, Phase.PLAN_TRUST),
+        phase=where(trusting & ~(ratio >= POOR_RATIO), Phase.REVIEW, Phase.PLAN_TRUST),
         trial={"failures": np.int32(0)},
         radii={
-            "radius": jnp.where(trusting, radius, radii.radius),
+            "radius": where(trusting, radius, radii.radius),
             "step_norm": length,
-            "ratio": jnp.where(trusting, ratio, radii.ratio),
+            "ratio": where(trusting, ratio, radii.ratio),
             "errors": jnp.concatenate([radii.errors[1:], error[None]]),
-            "blocked": jnp.where(failed, np.int32(2), radii.blocked),
+            "blocked": where(failed, np.int32(2), radii.blocked),
         },
     )
     state = admit(state, outcome, trusting)
     poor = trusting & (ratio <= RESET_RATIO)
-    streak = jnp.where(trusting & ~poor, np.int32(0), state.upkeep.inflated)
+    streak = where(trusting & ~poor, np.int32(0), state.upkeep.inflated)
     return when(poor, _reset_if_inflated, update(state, upkeep={"inflated": streak}))
 
 
@@ -88,9 +88,9 @@ def _reset_if_inflated(state: State) -> State:
     ours, theirs = model.gradient, quadratic.gradient_at_best(fit, points)
     if (box := box_of(state)) is not None:
         still = jnp.zeros_like(ours)
-        ours, theirs = (jnp.where(box.pinned(still, g), 0.0, box.slopes(g)) for g in (ours, theirs))
+        ours, theirs = (where(box.pinned(still, g), 0.0, box.slopes(g)) for g in (ours, theirs))
     inflated = dot(ours, ours) >= RESET_GRADIENT * dot(theirs, theirs)
-    streak = jnp.where(inflated, state.upkeep.inflated + 1, np.int32(0))
+    streak = where(inflated, state.upkeep.inflated + 1, np.int32(0))
     reset = streak >= RESET_STREAK
 
     def forget(model: quadratic.Quadratic) -> quadratic.Quadratic:
@@ -99,5 +99,5 @@ def _reset_if_inflated(state: State) -> State:
     return update(
         state,
         model=when(reset, forget, model),
-        upkeep={"inflated": jnp.where(reset, np.int32(0), streak)},
+        upkeep={"inflated": where(reset, np.int32(0), streak)},
     )

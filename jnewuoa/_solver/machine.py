@@ -26,7 +26,7 @@ from jnewuoa._solver.state import (
     update,
 )
 from jnewuoa._solver.status import Status
-from jnewuoa._xla.arrays import put, take
+from jnewuoa._xla.arrays import put, take, where
 from jnewuoa._xla.control import select, when
 
 # Each pass that asks for no value cuts a radius by a tenth, so far fewer than this can occur.
@@ -74,7 +74,7 @@ def wants_value(state: State) -> Array:
 
 def next_point(state: State) -> Array:
     """The trial point, or the best point if the run wants no value."""
-    return jnp.where(wants_value(state), state.trial.x, state.record.x)
+    return where(wants_value(state), state.trial.x, state.record.x)
 
 
 def advance(state: State, value: Array, chores: Array | None = None) -> State:
@@ -89,15 +89,15 @@ def advance(state: State, value: Array, chores: Array | None = None) -> State:
 def absorb(state: State, value: Array) -> State:
     wanted = wants_value(state)
     state = update(state, record=note(state.record, state.trial.x, value, wanted))
-    value = jnp.where(jnp.isfinite(value), value, jnp.inf)
-    phase = jnp.where(wanted, state.phase, Phase.FINISHED)
+    value = where(jnp.isfinite(value), value, jnp.inf)
+    phase = where(wanted, state.phase, Phase.FINISHED)
     state = when(phase == Phase.FIRST_POINT, lambda s: first_points.store(s, value), state)
     stepped = (phase == Phase.TRUST_POINT) | (phase == Phase.GEOMETRY_POINT)
     state = learn(state, value, stepped)
     extra = phase == Phase.EXTRA_POINT
     if state.noise is not None:
         state = select(extra, noise.remeasured(state, value), state)
-    return update(state, phase=jnp.where(extra, Phase.REDUCE, state.phase))
+    return update(state, phase=where(extra, Phase.REDUCE, state.phase))
 
 
 def note(record: Record, x: Array, value: Array, wanted: Array) -> Record:
@@ -110,13 +110,13 @@ def note(record: Record, x: Array, value: Array, wanted: Array) -> Record:
         fits = wanted & (index == record.nfev)
         history = History(
             *(
-                put(part, index, jnp.where(fits, new, take(part, index)))
+                put(part, index, where(fits, new, take(part, index)))
                 for part, new in zip(history, (x, value), strict=True)
             )
         )
     return record._replace(
-        x=jnp.where(better, x, record.x),
-        fun=jnp.where(better, value, record.fun),
+        x=where(better, x, record.x),
+        fun=where(better, value, record.fun),
         nfev=record.nfev + wanted.astype(np.int32),
         nfailed=record.nfailed + (wanted & ~finite).astype(np.int32),
         history=history,
@@ -150,9 +150,9 @@ def settle(state: State, chores: Array | None) -> State:
         return passes + 1, when(due(state, Phase.PLAN_GEOMETRY), plan.plan_geometry_step, state)
 
     passes, state = lax.while_loop(busy, one_pass, (jnp.int32(0), state))
-    x = jnp.where(running, locate(state, state.trial.step), state.trial.x)
+    x = where(running, locate(state, state.trial.step), state.trial.x)
     lost = ~jnp.isfinite(x).all() | ~(state.radii.radius < widest_radius(state))
     lost = (lost & wants_value(state)) | (passes == MAX_PASSES)
     state = stopping.halt(update(state, trial={"x": x}), lost, Status.ROUNDING)
     status = stopping.by_record(state)
-    return update(state, status=jnp.where(running & is_settled(state), status, state.status))
+    return update(state, status=where(running & is_settled(state), status, state.status))

@@ -11,7 +11,7 @@ from jax import Array
 
 from jnewuoa._solver.frame import locate
 from jnewuoa._solver.state import Chore, Phase, State, update
-from jnewuoa._xla.arrays import divide
+from jnewuoa._xla.arrays import divide, where
 from jnewuoa._xla.control import select
 
 # Values should lie between these many times the noise above the best. Too near drowns them, and too
@@ -37,7 +37,7 @@ def remeasured(state: State, value: Array) -> State:
     size = jnp.abs(first)
     # Noise may shrink with F, so an old estimate counts for no more than its share.
     old = FADE * noise.level * jnp.minimum(divide(size, noise.size, 1.0), 1.0)
-    level = jnp.maximum(old, jnp.where(value < jnp.inf, jnp.abs(value - first), 0.0))
+    level = jnp.maximum(old, where(value < jnp.inf, jnp.abs(value - first), 0.0))
     return update(state, noise={"level": level, "size": size, "measured": np.True_})
 
 
@@ -50,18 +50,18 @@ def end_stage(state: State, reduced: State) -> State:
         state,
         phase=Phase.EXTRA_POINT,
         trial={"step": still},
-        noise={"step": jnp.where(radii.short, state.trial.step, still)},
+        noise={"step": where(radii.short, state.trial.step, still)},
         radii={"short": np.False_},
     )
 
     signal = points.excess.sum() / (jnp.sum(points.active, dtype=radii.rho.dtype) - 1)
     # Noise that repeats itself shows only in values that no longer draw together as ρ falls.
     stalled = (signal > STALLED * noise.signal) & ~radii.accurate & (noise.level == 0)
-    level = jnp.where(stalled, signal, noise.level)
+    level = where(stalled, signal, noise.level)
     turn = (state.record.nfev.astype(level.dtype) * GOLDEN) % 1
     margin = LEAST_MARGIN * (MOST_MARGIN / LEAST_MARGIN) ** turn
     wanted = radii.rho * jnp.minimum(jnp.sqrt(divide(margin * level, signal, WIDEN**2)), WIDEN)
-    wanted = jnp.where(level > 0, jnp.minimum(wanted, WIDEST), 0.0)
+    wanted = where(level > 0, jnp.minimum(wanted, WIDEST), 0.0)
     affordable = state.options.maxfev - state.record.nfev > state.config.npt
     restart = affordable & (wanted > LEAST_REDUCTION * radii.rho)
     restarted = update(
@@ -72,7 +72,7 @@ def end_stage(state: State, reduced: State) -> State:
         noise={"signal": jnp.full_like(signal, jnp.inf), "measured": np.False_},
         upkeep={"chore": Chore.RESTART, "restarts": np.int32(0)},
     )
-    rho = jnp.where(affordable, jnp.maximum(reduced.radii.rho, wanted), reduced.radii.rho)
+    rho = where(affordable, jnp.maximum(reduced.radii.rho, wanted), reduced.radii.rho)
     reduced = update(
         reduced,
         radii={
@@ -80,6 +80,6 @@ def end_stage(state: State, reduced: State) -> State:
             "last": reduced.radii.last & (rho == reduced.radii.rho),
             "radius": jnp.maximum(reduced.radii.radius, rho),
         },
-        noise={"signal": jnp.where(radii.accurate, jnp.inf, signal), "measured": np.False_},
+        noise={"signal": where(radii.accurate, jnp.inf, signal), "measured": np.False_},
     )
     return select(noise.measured, select(restart, restarted, reduced), measuring)

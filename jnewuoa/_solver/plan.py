@@ -16,7 +16,7 @@ from jnewuoa._solver.status import Status
 from jnewuoa._steps.conjugate import minimize_in_ball
 from jnewuoa._steps.cube import minimize_in_cube
 from jnewuoa._steps.geometry import geometry_step
-from jnewuoa._xla.arrays import dot, take
+from jnewuoa._xla.arrays import dot, take, where
 
 # (7.10): shift the origin when x_opt is this many steps from it, squared. Errors in β grow as its
 # cube, so single precision needs a tighter limit.
@@ -30,7 +30,7 @@ def _shift_if_far(state: State, length: Array, condition: Array) -> Array:
     if state.config.adaptive:
         # A rebuild moves the origin too. It costs more, but wipes out all past errors.
         limit, chore = limit ** (5 / 3), Chore.REBUILD
-    return jnp.where(condition & (dot(best, best) >= limit * length * length), chore, Chore.NONE)
+    return where(condition & (dot(best, best) >= limit * length * length), chore, Chore.NONE)
 
 
 def plan_trust_step(state: State) -> State:
@@ -41,17 +41,17 @@ def plan_trust_step(state: State) -> State:
     step, gain, curvature = solve(model.gradient, curve, radii.radius, box)
     length = step_length(state, step)
     sound = (gain > 0) & (length < jnp.inf)
-    step, length = jnp.where(sound, step, 0.0), jnp.where(sound, length, 0.0)
+    step, length = where(sound, step, 0.0), where(sound, length, 0.0)
     long = length >= rules.rules_of(state.config).short * radii.rho
 
     accurate = _is_accurate(state, step, curvature)
     shrunk = rules.radius_after_short_step(radii.radius, radii.rho)
     return update(
         state,
-        phase=jnp.where(long, Phase.TRUST_POINT, jnp.where(accurate, Phase.REDUCE, Phase.REVIEW)),
+        phase=where(long, Phase.TRUST_POINT, where(accurate, Phase.REDUCE, Phase.REVIEW)),
         trial={"step": step},
         radii={
-            "radius": jnp.where(long | accurate, radii.radius, shrunk),
+            "radius": where(long | accurate, radii.radius, shrunk),
             "step_norm": length,
             "ratio": jnp.full_like(length, -1.0),
             "short": ~long & sound,
@@ -67,11 +67,11 @@ def _is_accurate(state: State, step: Array, curvature: Array) -> Array:
     tolerance = 0.125 * radii.rho * radii.rho * curvature  # (7.7)
     if (box := box_of(state)) is not None:
         # Nor may an error of that size hide a gain from leaving a bound.
-        slopes = jnp.where(box.pinned(step, gradient), jnp.abs(box.slopes(gradient)), jnp.inf)
+        slopes = where(box.pinned(step, gradient), jnp.abs(box.slopes(gradient)), jnp.inf)
         tolerance = jnp.minimum(tolerance, radii.rho * slopes.min())
     # Only the last stage, which sets the accuracy, asks for all three errors.
     oldest, older, latest = radii.errors
-    worst = jnp.maximum(jnp.maximum(older, latest), jnp.where(radii.last, oldest, 0.0))
+    worst = jnp.maximum(jnp.maximum(older, latest), where(radii.last, oldest, 0.0))
     accurate = (worst <= tolerance) & (worst < jnp.inf)
     if state.config.adaptive:
         # A larger set keeps old points for longer, and the last stage must clear them out.
@@ -106,7 +106,7 @@ def review(state: State) -> State:
     length = _geometry_radius(state, distance)
     return update(
         state,
-        phase=jnp.where(far, Phase.PLAN_GEOMETRY, jnp.where(again, Phase.PLAN_TRUST, Phase.REDUCE)),
+        phase=where(far, Phase.PLAN_GEOMETRY, where(again, Phase.PLAN_TRUST, Phase.REDUCE)),
         trial={"slot": slot},
         upkeep={"chore": _shift_if_far(state, length, far)},
     )
@@ -121,7 +121,7 @@ def plan_geometry_step(state: State) -> State:
     step = geometry_step(state.config.geometry, state.inverse, points, slot, radius, box_of(state))
     length = dot(step, step)
     sound = (length > 0) & (length <= 4.0 * radius * radius)
-    step = jnp.where(sound, step, toward * jnp.minimum(radius / distance, 0.5))
+    step = where(sound, step, toward * jnp.minimum(radius / distance, 0.5))
     return update(state, phase=Phase.GEOMETRY_POINT, trial={"step": step})
 
 
@@ -131,19 +131,19 @@ def reduce_rho(state: State) -> State:
     status = stopping.after_stage(state)
     ended = status != code(Status.RUNNING)
     final_step = ended & radii.short
-    rho = jnp.where(ended, radii.rho, rules.next_rho(radii.rho, last))
-    onward = jnp.where(ended, Phase.FINISHED, Phase.PLAN_TRUST)
+    rho = where(ended, radii.rho, rules.next_rho(radii.rho, last))
+    onward = where(ended, Phase.FINISHED, Phase.PLAN_TRUST)
     reduced = update(
         state,
-        phase=jnp.where(final_step, Phase.EXTRA_POINT, onward),
-        status=jnp.where(final_step, state.status, status),
+        phase=where(final_step, Phase.EXTRA_POINT, onward),
+        status=where(final_step, state.status, status),
         radii={
             "rho": rho,
             "radius": jnp.maximum(0.5 * radii.rho, rho),
-            "errors": jnp.where(ended, radii.errors, jnp.inf),
-            "stage_value": jnp.where(ended, radii.stage_value, state.points.best_value),
+            "errors": where(ended, radii.errors, jnp.inf),
+            "stage_value": where(ended, radii.stage_value, state.points.best_value),
             "last": rho <= last,
-            "blocked": jnp.where(ended, radii.blocked, radii.blocked // 2),
+            "blocked": where(ended, radii.blocked, radii.blocked // 2),
             "short": np.False_,
         },
         upkeep={"restarts": np.int32(0)},

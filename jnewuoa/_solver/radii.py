@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jnewuoa._solver.config import Config
+from jnewuoa._xla.arrays import where
 
 # (7.1): the ratios of actual to predicted decrease that shrink and that widen the radius.
 POOR_RATIO = 0.1
@@ -39,14 +40,14 @@ def rules_of(config: Config) -> Rules:
 
 def _snap(radius: Array, rho: Array) -> Array:
     """Snapping to ρ keeps "the radius is at its floor" a sharp test."""
-    return jnp.where(radius > 1.5 * rho, radius, rho)
+    return where(radius > 1.5 * rho, radius, rho)
 
 
 def next_radius(rules: Rules, radius: Array, rho: Array, step_norm: Array, ratio: Array) -> Array:
     """The trust-region radius after a step, by (7.1)."""
-    grown = jnp.where(ratio > EXCELLENT_RATIO, rules.after_excellent * step_norm, step_norm)
-    shrunk = jnp.where(ratio > DREADFUL_RATIO, rules.after_poor, rules.after_dreadful) * step_norm
-    return _snap(jnp.where(ratio > POOR_RATIO, jnp.maximum(0.5 * radius, grown), shrunk), rho)
+    grown = where(ratio > EXCELLENT_RATIO, rules.after_excellent * step_norm, step_norm)
+    shrunk = where(ratio > DREADFUL_RATIO, rules.after_poor, rules.after_dreadful) * step_norm
+    return _snap(where(ratio > POOR_RATIO, jnp.maximum(0.5 * radius, grown), shrunk), rho)
 
 
 def radius_after_short_step(radius: Array, rho: Array) -> Array:
@@ -61,5 +62,5 @@ def geometry_radius(distance: Array, radius: Array, rho: Array) -> Array:
 
 def next_rho(rho: Array, last: Array) -> Array:
     """(7.6). ρ_end drifts with the metric and with x, so it may have risen above ρ."""
-    middle = jnp.where(rho <= 16.0 * last, jnp.minimum(last, rho), jnp.sqrt(rho * last))
-    return jnp.where(rho <= 250.0 * last, middle, 0.1 * rho)
+    middle = where(rho <= 16.0 * last, jnp.minimum(last, rho), jnp.sqrt(rho * last))
+    return where(rho <= 250.0 * last, middle, 0.1 * rho)

@@ -13,7 +13,7 @@ from jnewuoa._solver.layout import Layout, is_traced
 from jnewuoa._solver.state import History, State
 from jnewuoa._solver.status import MESSAGES, Status
 from jnewuoa._solver.stopping import scaled_gradient
-from jnewuoa._xla.arrays import divide, matmul, matvec, outer
+from jnewuoa._xla.arrays import divide, matmul, matvec, outer, where
 
 
 def is_success(status: Any) -> Any:
@@ -95,12 +95,12 @@ def flat_result(state: State, aux: Any = None) -> Result:
     modelled = state.upkeep.round < 0
     return Result(
         x=record.x,
-        fun=jnp.where(record.fun < jnp.inf, record.fun, jnp.nan),
+        fun=where(record.fun < jnp.inf, record.fun, jnp.nan),
         nfev=record.nfev,
         nfailed=record.nfailed,
         nerrors=record.nerrors,
-        grad=jnp.where(modelled, gradient, jnp.nan),
-        hess=jnp.where(modelled, curvature, jnp.nan),
+        grad=where(modelled, gradient, jnp.nan),
+        hess=where(modelled, curvature, jnp.nan),
         aux=aux,
         history=record.history,
         _status=state.status,

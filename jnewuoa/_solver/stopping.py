@@ -7,7 +7,7 @@ from jnewuoa._solver.frame import box_of
 from jnewuoa._solver.radii import rules_of
 from jnewuoa._solver.state import Chore, Phase, State, code, update
 from jnewuoa._solver.status import Status
-from jnewuoa._xla.arrays import divide, row_squares, take, vecmat
+from jnewuoa._xla.arrays import divide, row_squares, take, vecmat, where
 
 # Convergence means nothing once floating-point numbers at x are this share of rhobeg apart.
 COARSE = 1e-2
@@ -27,7 +27,7 @@ def _projected_slopes(state: State) -> Array:
     slopes = jnp.abs(scaled_gradient(state))
     if (box := box_of(state)) is None:
         return slopes
-    return jnp.where(box.pinned(jnp.zeros_like(slopes), state.model.gradient), 0.0, slopes)
+    return where(box.pinned(jnp.zeros_like(slopes), state.model.gradient), 0.0, slopes)
 
 
 def is_flat(state: State) -> Array:
@@ -43,14 +43,14 @@ def are_close(state: State) -> Array:
 def after_stage(state: State) -> Array:
     """The status of a run whose work with the current ρ is complete."""
     options, radii, frame = state.options, state.radii, state.frame
-    status = jnp.where(radii.last, code(Status.CONVERGED), code(Status.RUNNING))
+    status = where(radii.last, code(Status.CONVERGED), code(Status.RUNNING))
     # The first stage may stall only because rhobeg is too large.
     judged = ~radii.last & (radii.blocked == 0) & (radii.rho < 1.0)
     if options.ftol is not None:
         value = state.points.best_value
         gain = jnp.maximum(radii.stage_value - value, radii.rho * _projected_slopes(state).max())
         stalled = gain <= options.ftol * jnp.maximum(jnp.abs(value), 1.0)
-        status = jnp.where(judged & stalled, code(Status.FTOL), status)
+        status = where(judged & stalled, code(Status.FTOL), status)
     if options.gtol is not None:
         # The model's error over a step shows its gradient's in one direction of n.
         shortest = rules_of(state.config).short * radii.rho
@@ -59,21 +59,21 @@ def after_stage(state: State) -> Array:
             error *= jnp.sqrt(row_squares(frame.metric.inverse.T))
         doubt = divide(error, frame.unit).max()
         trusted = are_close(state) & (doubt <= options.gtol)
-        status = jnp.where(judged & trusted & is_flat(state), code(Status.GTOL), status)
+        status = where(judged & trusted & is_flat(state), code(Status.GTOL), status)
 
     spacing = jnp.finfo(state.config.dtype).eps * jnp.abs(frame.centre)
     coarse = jnp.any((frame.unit > 0) & (spacing > COARSE * options.rhobeg * options.scale))
-    status = jnp.where(radii.last & coarse, code(Status.ROUNDING), status)
-    return jnp.where(radii.last & (radii.blocked > 0), code(Status.BLOCKED), status)
+    status = where(radii.last & coarse, code(Status.ROUNDING), status)
+    return where(radii.last & (radii.blocked > 0), code(Status.BLOCKED), status)
 
 
 def halt(state: State, condition: Array, status: Status) -> State:
     """End the run for good if the condition holds."""
     return update(
         state,
-        phase=jnp.where(condition, Phase.FINISHED, state.phase),
-        status=jnp.where(condition, code(status), state.status),
-        upkeep={"chore": jnp.where(condition, Chore.NONE, state.upkeep.chore)},
+        phase=where(condition, Phase.FINISHED, state.phase),
+        status=where(condition, code(status), state.status),
+        upkeep={"chore": where(condition, Chore.NONE, state.upkeep.chore)},
     )
 
 
@@ -81,8 +81,8 @@ def by_record(state: State) -> Array:
     """The status in the light of the budget, the target and whether any value was finite."""
     record, options, status = state.record, state.options, state.status
     spent = (status == code(Status.RUNNING)) & (record.nfev >= options.maxfev)
-    status = jnp.where(spent, code(Status.MAXFEV), status)
+    status = where(spent, code(Status.MAXFEV), status)
     finite = record.fun < jnp.inf
-    status = jnp.where(finite & (record.fun <= options.ftarget), code(Status.TARGET), status)
+    status = where(finite & (record.fun <= options.ftarget), code(Status.TARGET), status)
     fruitless = ~finite & (status != code(Status.RUNNING))
-    return jnp.where(fruitless, code(Status.NONFINITE), status)
+    return where(fruitless, code(Status.NONFINITE), status)

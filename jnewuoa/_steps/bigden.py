@@ -13,7 +13,7 @@ from jnewuoa._model.inverse import Column, Inverse, appraise
 from jnewuoa._model.points import Points
 from jnewuoa._model.quadratic import implicit_times
 from jnewuoa._steps.circle import GROWTH, best_angle, tangent_toward
-from jnewuoa._xla.arrays import dot, indices, put, take, vecmat
+from jnewuoa._xla.arrays import dot, indices, put, take, vecmat, where
 
 # (6.17): BIGLAG's step is rejected if σ is below this share of τ².
 LEAST_SHARE = 0.8
@@ -49,7 +49,7 @@ def secure_denominator(
         tau = take(candidate.lagrange, slot)
         sigma = alpha * candidate.beta + tau * tau
         starting = search.sample == 0
-        enough = jnp.where(
+        enough = where(
             search.remaining == limit,
             ~(sigma <= LEAST_SHARE * tau * tau),
             ~(sigma > search.samples[0] + (GROWTH - 1.0) * jnp.abs(search.samples[0])),  # (6.19)
@@ -58,16 +58,16 @@ def secure_denominator(
         def proceed(search: _Search) -> _Search:
             # ∇σ / 2, as the sum of (6.31), (6.33) and (6.34).
             place = best + trial
-            moved = candidate.lagrange - jnp.where(indices(points.values.size) == points.best, 1, 0)
+            moved = candidate.lagrange - where(indices(points.values.size) == points.best, 1, 0)
             slope = alpha * (dot(place, place) * trial + dot(trial, place) * best)
             slope += implicit_times(tau * lagrange.weights - alpha * moved, points.offsets, place)
             slope += tau * lagrange.gradient - alpha * candidate.tail
             tangent, spans = tangent_toward(search.step, slope)
             search = search._replace(
-                tangent=jnp.where(starting, tangent, search.tangent),
+                tangent=where(starting, tangent, search.tangent),
                 samples=put(search.samples, search.sample, sigma),
                 sample=search.sample + 1,
-                remaining=jnp.where(starting & ~spans, np.int32(0), search.remaining),
+                remaining=where(starting & ~spans, np.int32(0), search.remaining),
             )
             return lax.cond(search.sample == SAMPLES, _turn, lambda same: same, search)
 

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jnewuoa._steps.circle import GROWTH, best_angle, tangent_toward
 from jnewuoa._steps.subproblem import Curve
-from jnewuoa._xla.arrays import dot, norm
+from jnewuoa._xla.arrays import dot, norm, where
 
 
 class _Iterate(NamedTuple):
@@ -26,11 +26,11 @@ def maximize_lagrange(gradient: Array, curve: Curve, toward: Array, radius: Arra
     step = toward * (radius / norm(toward))
     bent = curve(step)
     slope, bend = dot(gradient, step), 0.5 * dot(step, bent)
-    sign = jnp.where(slope * bend < 0, -1.0, 1.0)  # (6.9)
+    sign = where(slope * bend < 0, -1.0, 1.0)  # (6.9)
     modulus = jnp.abs(slope) + jnp.abs(bend)
     reach = radius * radius * dot(gradient, gradient)
     usable = (slope * slope <= 0.99 * reach) & (reach >= 0.01 * modulus * modulus)  # (6.10)
-    guide = jnp.where(usable, gradient, gradient + sign * bent)
+    guide = where(usable, gradient, gradient + sign * bent)
     start = _Iterate(sign * step, sign * bent, guide, modulus, jnp.int32(gradient.size))
 
     def turn(it: _Iterate) -> _Iterate:
@@ -45,9 +45,9 @@ def maximize_lagrange(gradient: Array, curve: Curve, toward: Array, radius: Arra
             return jnp.abs(first + sin * (across + sin * tangent_bend))
 
         cos, sin = best_angle(modulus_at, gradient.dtype)
-        cos, sin = jnp.where(spans, cos, 1.0), jnp.where(spans, sin, 0.0)
+        cos, sin = where(spans, cos, 1.0), where(spans, sin, 0.0)
         modulus, bent = modulus_at(cos, sin), cos * it.bent + sin * bent_tangent
-        remaining = jnp.where(modulus > GROWTH * it.modulus, it.remaining - 1, np.int32(0))
+        remaining = where(modulus > GROWTH * it.modulus, it.remaining - 1, np.int32(0))
         return _Iterate(cos * it.step + sin * tangent, bent, gradient + bent, modulus, remaining)
 
     return lax.while_loop(lambda it: it.remaining > 0, turn, start).step

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jnewuoa._steps.box import Box, Face, hold
 from jnewuoa._steps.circle import cos_sin, peak
 from jnewuoa._steps.subproblem import Curve
-from jnewuoa._xla.arrays import argmax, divide, dot, take
+from jnewuoa._xla.arrays import argmax, divide, dot, take, where
 
 # (5.13): a search ends when the gradient, or the last gain, falls to this share.
 TRUNCATION = 1e-2
@@ -50,7 +50,7 @@ def search_boundary(
         return (search.remaining > 0) & (size > negligible) & unaligned
 
     limit = path.step.size * (1 if box is None else 2)
-    start = _Search(path, jnp.where(needed, np.int32(limit), np.int32(0)))
+    start = _Search(path, where(needed, np.int32(limit), np.int32(0)))
     return lax.while_loop(promising, lambda s: _turn(s, gradient, curve, box), start).path
 
 
@@ -82,19 +82,19 @@ def _turn(search: _Search, first_gradient: Array, curve: Curve, box: Box | None)
     grid = jnp.asarray(np.linspace(0.0, 1.0, ANGLES), step.dtype)
     widest: Array | float = 1.0
     if box is not None and face is not None:
-        limits = jnp.where(face.free, _turning_room(box, path.step, step, tangent), jnp.inf)
+        limits = where(face.free, _turning_room(box, path.step, step, tangent), jnp.inf)
         nearest = argmax(-limits)
         widest = jnp.minimum(take(limits, nearest), 1.0)
     share = peak(gain_at(widest * grid)) / (ANGLES - 1)
     blocked = jnp.array(False)
     if box is not None and face is not None:
         blocked = (widest < 1.0) & ((share > 1.0 - 0.5 / ANGLES) | (widest < TRUNCATION**3))
-        share = jnp.where(blocked, 1.0, share)
+        share = where(blocked, 1.0, share)
         face = hold(box, face, nearest, blocked)
 
     gain = gain_at(widest * share)
-    angle = jnp.where((area > 0) & ((gain > 0) | blocked), widest * share, 0.0)
-    gain = jnp.where(angle > 0, gain, 0.0)
+    angle = where((area > 0) & ((gain > 0) | blocked), widest * share, 0.0)
+    gain = where(angle > 0, gain, 0.0)
     cos, sin = cos_sin(angle)
     turned = Path(
         path.step + (cos - 1.0) * step + sin * tangent,
@@ -103,7 +103,7 @@ def _turn(search: _Search, first_gradient: Array, curve: Curve, box: Box | None)
         face,
     )
     worthwhile = blocked | (gain > TRUNCATION * turned.gain)
-    return _Search(turned, jnp.where(worthwhile, search.remaining - 1, np.int32(0)))
+    return _Search(turned, where(worthwhile, search.remaining - 1, np.int32(0)))
 
 
 def _turning_room(box: Box, step: Array, free_step: Array, tangent: Array) -> Array:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jnewuoa._model.metric import Metric
-from jnewuoa._xla.arrays import argmax, divide, dot, indices, matvec, outer, take, vecmat
+from jnewuoa._xla.arrays import argmax, divide, dot, indices, matvec, outer, take, vecmat, where
 
 
 class Box(NamedTuple):
@@ -47,7 +47,7 @@ class Box(NamedTuple):
 
     def room(self, moves: Array, direction: Array) -> Array:
         """The multiple of each move in `direction` that takes `moves` to a bound."""
-        gap = jnp.where(direction > 0, self.upper - moves, moves - self.lower)
+        gap = where(direction > 0, self.upper - moves, moves - self.lower)
         return divide(jnp.maximum(gap, 0.0), jnp.abs(direction), jnp.inf)
 
 
@@ -61,8 +61,8 @@ class Face(NamedTuple):
 
     def project(self, vector: Array) -> Array:
         if self.projector is None:
-            return jnp.where(self.free, vector, 0.0)
-        return jnp.where(self.free.any(), matvec(self.projector, vector), 0.0)
+            return where(self.free, vector, 0.0)
+        return where(self.free.any(), matvec(self.projector, vector), 0.0)
 
 
 def face_without(box: Box, held: Array) -> Face:
@@ -84,5 +84,5 @@ def hold(box: Box, face: Face, variable: Array, condition: Array) -> Face:
         return Face(free, None)
     # Projecting twice keeps the normals orthogonal when the metric is far from the identity.
     normal = matvec(face.projector, matvec(face.projector, take(box.metric.basis, variable)))
-    scale = jnp.where(condition, divide(1.0, dot(normal, normal)), 0.0)
+    scale = where(condition, divide(1.0, dot(normal, normal)), 0.0)
     return Face(free, face.projector - outer(scale * normal, normal))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jnewuoa._xla.arrays import argmax, divide, dot, take
+from jnewuoa._xla.arrays import argmax, divide, dot, take, where
 
 # Section 6 of Powell (2006) tries this many angles around a circle.
 CIRCLE_ANGLES = 50
@@ -33,7 +33,7 @@ def peak(values: Array) -> Array:
     index = jnp.clip(argmax(values), 1, last - 1)
     before, middle, after = take(values, index - 1), take(values, index), take(values, index + 1)
     concave = 2.0 * middle > before + after
-    offset = jnp.where(concave, _vertex(before, middle, after), jnp.sign(after - before))
+    offset = where(concave, _vertex(before, middle, after), jnp.sign(after - before))
     return index.astype(values.dtype) + jnp.clip(offset, -1.0, 1.0)
 
 
@@ -57,4 +57,4 @@ def tangent_toward(step: Array, vector: Array) -> tuple[Array, Array]:
     whole = length * dot(vector, vector)
     area = whole - along * along
     spans = area > max(PARALLEL, 100 * float(jnp.finfo(step.dtype).eps)) * whole
-    return jnp.where(spans, (length * vector - along * step) / jnp.sqrt(area), 0.0), spans
+    return where(spans, (length * vector - along * step) / jnp.sqrt(area), 0.0), spans

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jnewuoa._steps.boundary import TRUNCATION, Path, search_boundary
 from jnewuoa._steps.box import Box, face_without, hold
 from jnewuoa._steps.subproblem import Curve, Solution
-from jnewuoa._xla.arrays import argmax, divide, dot, take
+from jnewuoa._xla.arrays import argmax, divide, dot, take, where
 
 
 class _Iterate(NamedTuple):
@@ -61,7 +61,7 @@ def minimize_in_ball(
         residual,
         negligible=TRUNCATION**2 * residual,
         curvature=jnp.full_like(radius, jnp.inf),
-        remaining=jnp.where((residual > 0) & ~outside, np.int32(gradient.size), np.int32(0)),
+        remaining=where((residual > 0) & ~outside, np.int32(gradient.size), np.int32(0)),
         on_boundary=outside,
     )
     iterate = lax.while_loop(
@@ -72,7 +72,7 @@ def minimize_in_ball(
     path = search_boundary(
         iterate.path, iterate.on_boundary, gradient, scaled, box, iterate.negligible
     )
-    curvature = jnp.where(iterate.on_boundary | ~(size > 0), 0.0, size * iterate.curvature)
+    curvature = where(iterate.on_boundary | ~(size > 0), 0.0, size * iterate.curvature)
     return Solution(path.step, size * path.gain, curvature)
 
 
@@ -84,32 +84,30 @@ def _advance(it: _Iterate, curve: Curve, radius: Array, box: Box | None) -> _Ite
     bend = dot(it.direction, bent)
     spare = jnp.maximum(radius * radius - dot(step, step), 0.0)
     root = jnp.sqrt(along * along + length * spare)
-    to_boundary = jnp.where(along > 0, spare, root - along) / jnp.where(
-        along > 0, root + along, length
-    )
+    to_boundary = where(along > 0, spare, root - along) / where(along > 0, root + along, length)
     on_boundary = ~(to_boundary * bend > it.residual)  # (5.9)
-    stride = jnp.where(on_boundary, to_boundary, it.residual / bend)
+    stride = where(on_boundary, to_boundary, it.residual / bend)
     curvature = jnp.minimum(it.curvature, bend / length)
 
     blocked = jnp.array(False)
     if box is not None and face is not None:
-        room = jnp.where(face.free, box.room(box.moves(step), box.moves(it.direction)), jnp.inf)
+        room = where(face.free, box.room(box.moves(step), box.moves(it.direction)), jnp.inf)
         nearest = argmax(-room)
         blocked = take(room, nearest) < stride
-        stride = jnp.where(blocked, take(room, nearest), stride)
+        stride = where(blocked, take(room, nearest), stride)
         on_boundary = on_boundary & ~blocked
-        curvature = jnp.where(blocked, it.curvature, curvature)
+        curvature = where(blocked, it.curvature, curvature)
         face = hold(box, face, nearest, blocked)
 
     gain = stride * (it.residual - 0.5 * stride * bend)
     path = Path(step + stride * it.direction, gradient + stride * bent, total + gain, face)
     downhill = -path.gradient if face is None else face.project(-path.gradient)
     residual = dot(downhill, downhill)
-    direction = downhill + jnp.where(blocked, 0.0, residual / it.residual) * it.direction
+    direction = downhill + where(blocked, 0.0, residual / it.residual) * it.direction
     # A steep variable that was just short of its bound must not make the others seem solved.
-    negligible = jnp.where(blocked, TRUNCATION**2 * residual, it.negligible)
+    negligible = where(blocked, TRUNCATION**2 * residual, it.negligible)
     worthwhile = (residual > negligible) & (blocked | (gain > TRUNCATION * path.gain))  # (5.13)
     # Each restart holds one more variable, so there are at most n of them.
-    remaining = jnp.where(blocked, np.int32(step.size), it.remaining - 1)
-    remaining = jnp.where(worthwhile & ~on_boundary, remaining, np.int32(0))
+    remaining = where(blocked, np.int32(step.size), it.remaining - 1)
+    remaining = where(worthwhile & ~on_boundary, remaining, np.int32(0))
     return _Iterate(path, direction, residual, negligible, curvature, remaining, on_boundary)

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jnewuoa._steps.box import Box
 from jnewuoa._steps.subproblem import Curve, Solution
-from jnewuoa._xla.arrays import divide, dot
+from jnewuoa._xla.arrays import divide, dot, where
 
 # η of (3): stay in a face while it holds this share of the projected gradient.
 STAY = 0.1
@@ -41,7 +41,7 @@ def minimize_in_cube(gradient: Array, curve: Curve, radius: Array, box: Box | No
     if box is not None:
         region = Box(jnp.maximum(box.lower / radius, -1.0), jnp.minimum(box.upper / radius, 1.0))
     origin = jnp.zeros_like(gradient)
-    size = jnp.abs(jnp.where(region.pinned(origin, gradient), 0.0, gradient)).max()
+    size = jnp.abs(where(region.pinned(origin, gradient), 0.0, gradient)).max()
     scale = divide(1.0, size)
 
     def projected(it: _Iterate, length: Array | float = 1.0) -> Array:
@@ -50,12 +50,12 @@ def minimize_in_cube(gradient: Array, curve: Curve, radius: Array, box: Box | No
     def advance(it: _Iterate) -> _Iterate:
         descent = projected(it)
         inside = (it.step > region.lower) & (it.step < region.upper)
-        in_face = jnp.where(inside, descent, 0.0)
+        in_face = where(inside, descent, 0.0)
         stay = dot(in_face, in_face) >= STAY**2 * dot(descent, descent)  # (3)
-        downhill = jnp.where(inside, -it.gradient, 0.0)
+        downhill = where(inside, -it.gradient, 0.0)
         residual = dot(downhill, downhill)
         conjugate = downhill + divide(residual, it.residual) * it.direction
-        direction = jnp.where(stay, conjugate, projected(it, it.spectral))
+        direction = where(stay, conjugate, projected(it, it.spectral))
 
         bent = (scale * radius) * curve(direction)
         slope, bend = dot(it.gradient, direction), dot(direction, bent)
@@ -63,16 +63,16 @@ def minimize_in_cube(gradient: Array, curve: Curve, radius: Array, box: Box | No
         # Q is quadratic, so the line search is exact.
         stride = jnp.maximum(jnp.minimum(divide(-slope, bend, jnp.inf), room.min()), 0.0)
         met = room <= stride * (1.0 + 4.0 * jnp.finfo(stride.dtype).eps)
-        edge = jnp.where(direction > 0, region.upper, region.lower)
+        edge = where(direction > 0, region.upper, region.lower)
         rayleigh = bend / dot(direction, direction)
         return _Iterate(
-            step=jnp.where(met, edge, it.step + stride * direction),
+            step=where(met, edge, it.step + stride * direction),
             gradient=it.gradient + stride * bent,
             direction=direction,
-            residual=jnp.where(stay & ~met.any(), residual, 0.0),
+            residual=where(stay & ~met.any(), residual, 0.0),
             spectral=jnp.clip(divide(1.0, rayleigh, jnp.inf), *SPECTRAL_LIMITS),
             gain=it.gain - stride * (slope + 0.5 * stride * bend),
-            curvature=jnp.where(met.any(), it.curvature, jnp.minimum(it.curvature, rayleigh)),
+            curvature=where(met.any(), it.curvature, jnp.minimum(it.curvature, rayleigh)),
             remaining=it.remaining - 1,
         )
 
@@ -83,6 +83,6 @@ def minimize_in_cube(gradient: Array, curve: Curve, radius: Array, box: Box | No
     end = lax.while_loop(
         lambda it: (it.remaining > 0) & (jnp.abs(projected(it)).max() > tolerance), advance, start
     )
-    curvature = jnp.where(size > 0, end.curvature * size / radius, jnp.inf)
+    curvature = where(size > 0, end.curvature * size / radius, jnp.inf)
     at_radius = (jnp.abs(end.step).max() >= 1.0) | ~(jnp.abs(gradient).max() > 0)
-    return Solution(radius * end.step, size * radius * end.gain, jnp.where(at_radius, 0, curvature))
+    return Solution(radius * end.step, size * radius * end.gain, where(at_radius, 0, curvature))

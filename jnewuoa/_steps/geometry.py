@@ -13,7 +13,7 @@ from jnewuoa._steps.bigden import secure_denominator
 from jnewuoa._steps.biglag import maximize_lagrange
 from jnewuoa._steps.box import Box
 from jnewuoa._steps.conjugate import minimize_in_ball
-from jnewuoa._xla.arrays import dot, norm, take
+from jnewuoa._xla.arrays import dot, norm, take, where
 
 GEOMETRIES = ("full", "cd", "ip", "ip+", "ip++", "ip*")
 # c_ip of (3.2). "ip*" is ours: it always takes the better of d_ip and the Cauchy step.
@@ -37,7 +37,7 @@ def geometry_step(
         choice = lines.along_axes(gradient, lagrange.weights, points, slot, radius, box)
         if kind == "cd":
             return choice.step
-        sign = jnp.where(choice.value > 0, -1.0, 1.0)
+        sign = where(choice.value > 0, -1.0, 1.0)
         return minimize_in_ball(
             sign * gradient, lambda v: sign * curve(v), radius, box, choice.step
         ).step
@@ -48,4 +48,4 @@ def geometry_step(
     cauchy = lines.along_gradient(gradient, curve, radius, box)
     first_order = norm(gradient) * radius if box is None else jnp.abs(dot(gradient, cauchy.step))
     enough = jnp.abs(choice.value) >= CAUCHY_SHARE[kind] * first_order
-    return jnp.where(enough, choice.step, lines.better(choice, cauchy).step)
+    return where(enough, choice.step, lines.better(choice, cauchy).step)

@@ -19,6 +19,7 @@ from jnewuoa._xla.arrays import (
     row_max,
     take,
     vecmat,
+    where,
 )
 from jnewuoa._xla.control import select
 
@@ -39,10 +40,10 @@ def _best_line(lines: Array, slopes: Array, bends: Array, back: Array, ahead: Ar
     def value(stride: Array) -> Array:
         return stride * (slopes + stride * bends)
 
-    strides = jnp.where(jnp.abs(value(ahead)) >= jnp.abs(value(-back)), ahead, -back)
+    strides = where(jnp.abs(value(ahead)) >= jnp.abs(value(-back)), ahead, -back)
     if back is not ahead:  # on a symmetric interval an end is always best
         turning = jnp.clip(-0.5 * slopes / bends, -back, ahead)
-        strides = jnp.where(jnp.abs(value(turning)) > jnp.abs(value(strides)), turning, strides)
+        strides = where(jnp.abs(value(turning)) > jnp.abs(value(strides)), turning, strides)
     values = value(strides)
     best = argmax(jnp.abs(values))
     return Choice(take(strides, best) * take(lines, best), take(values, best))
@@ -61,9 +62,9 @@ def along_points(
     """d_ip: the exact solution of (3.1), on the lines to the other interpolation points."""
     lines = points.offsets - row(points.best_offset)
     slopes = matvec(lines, gradient)
-    bends = jnp.where(indices(slopes.size) == slot, 1.0 - slopes, -slopes)
+    bends = where(indices(slopes.size) == slot, 1.0 - slopes, -slopes)
     others = points.active & (indices(slopes.size) != points.best)
-    limit = jnp.where(others, divide(radius, jnp.sqrt(points.distances)), 0.0)
+    limit = where(others, divide(radius, jnp.sqrt(points.distances)), 0.0)
     if box is None:
         return _best_line(lines, slopes, bends, limit, limit)
     if box.metric is not None:
@@ -102,7 +103,7 @@ def along_gradient(gradient: Array, curve: Curve, radius: Array, box: Box | None
     if box is None:
         step = stretched(gradient)
         bend = dot(step, curve(step))
-        return choice(jnp.where(bend < 0, -step, step), bend)
+        return choice(where(bend < 0, -step, step), bend)
 
     def bent(direction: Array) -> Choice:
         # The first cut removes what the bounds forbid, so that the rest gets the whole radius.

@@ -5,15 +5,17 @@ goes to a library, which breaks the kernel of `kernel.py`. Products with a vecto
 """
 
 from contextvars import ContextVar
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 # Whether the code being traced will be inside a kernel.
 in_kernel = ContextVar("in_kernel", default=False)
-# Up to this size a product is faster as a fused sum than as a dot: in a kernel, and outside one.
-_FUSED_SIZE = {True: 256, False: 2048}
+# Up to this size a product with a vector is faster as a fused sum than as a dot.
+_FUSED_SIZE = 256
 # XLA splits longer sums into a slow tree of windows.
 _FUSED_LENGTH = 32
 # Products of two matrices are one fused sum up to this many terms, and in a kernel a loop beyond.
@@ -21,7 +23,26 @@ _FUSED_TERMS = 2400
 
 
 def _is_small(matrix: Array, axis: int) -> bool:
-    return matrix.size <= _FUSED_SIZE[in_kernel.get()] and matrix.shape[axis] <= _FUSED_LENGTH
+    return matrix.size <= _FUSED_SIZE and matrix.shape[axis] <= _FUSED_LENGTH
+
+
+def where(condition: Any, chosen: Any, otherwise: Any) -> Array:
+    """`jnp.where`, which is slow to trace and to lower, for operands of one rank or scalars."""
+    dtype, weak = jax.dtypes.result_type(chosen, otherwise, return_weak_type_flag=True)
+    if weak:
+        return jnp.where(condition, chosen, otherwise)
+    shape = np.broadcast_shapes(*map(np.shape, (condition, chosen, otherwise)))
+
+    def spread(part: Any) -> Any:
+        if np.shape(part) == shape:
+            return part
+        return lax.broadcast_in_dim(part, shape, range(np.ndim(part)))
+
+    chosen, otherwise = (
+        spread(lax.convert_element_type(a, dtype) if isinstance(a, Array) else np.array(a, dtype))
+        for a in (chosen, otherwise)
+    )
+    return lax.select(spread(condition) if np.ndim(condition) else condition, chosen, otherwise)
 
 
 def dot(left: Array, right: Array) -> Array:
@@ -131,4 +152,4 @@ def diagonal(matrix: Array) -> Array:
 
 def divide(top: Array | float, bottom: Array, otherwise: Array | float = 0.0) -> Array:
     """`top / bottom` where `bottom` is positive, and `otherwise` elsewhere."""
-    return jnp.where(bottom > 0, top / bottom, otherwise)
+    return where(bottom > 0, top / bottom, otherwise)

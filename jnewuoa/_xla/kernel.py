@@ -6,7 +6,6 @@ compile a marked call that holds anything it would hand to a library, so only co
 be safe is marked: the solver's own, which keeps to `arrays.py`, and simple objectives.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -56,13 +55,16 @@ def fits_one_kernel(jaxpr: Any) -> bool:
     return True
 
 
-def has_loop(jaxpr: Any) -> bool:
-    """Whether a traced function loops, so that it may be far slower outside a kernel."""
-    return any(
-        equation.primitive.name in ("scan", "while")
-        or any(map(has_loop, jaxprs_in_params(equation.params)))
-        for equation in jaxpr.eqns
-    )
+def work_of(jaxpr: Any) -> float:
+    """Roughly how many numbers a traced function handles. A loop counts as infinitely many."""
+    work = 0.0
+    for equation in jaxpr.eqns:
+        if equation.primitive.name in ("scan", "while"):
+            return math.inf
+        shapes = (getattr(v.aval, "shape", ()) for v in (*equation.invars, *equation.outvars))
+        inner = sum(map(work_of, jaxprs_in_params(equation.params)))
+        work += inner or max(map(math.prod, shapes), default=0)
+    return work
 
 
 def _is_matrix_times_vector(equation: Any) -> bool:
@@ -121,21 +123,6 @@ def one_kernel_unless_batched(function: Callable[..., T], longest: int) -> Calla
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     return marked
-
-
-@functools.cache
-def jit_in_pieces(function: Callable[..., T], simple: bool) -> Callable[..., T]:
-    """`function` with a static first argument, jitted as many small kernels. Call it only eagerly.
-
-    Those compile in parallel and are optimized only once, which halves the wait. A `simple`
-    program, one that would fit a kernel, also takes shortcuts that could slow any other.
-    """
-    options: dict[str, Any] = {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
-    if simple:
-        options |= {"xla_backend_optimization_level": 1, "xla_cpu_prefer_vector_width": 128}
-        if jax.__version_info__ < (0, 11):
-            options["xla_cpu_use_fusion_emitters"] = False
-    return jax.jit(function, static_argnums=0, compiler_options=options)
 
 
 def _all_in_use(arguments: T) -> T:

@@ -1,0 +1,64 @@
+"""Compiler options that shorten the wait. Only an eager call can set them, and only for the CPU."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+
+T = TypeVar("T")
+CompilerOptions = tuple[tuple[str, Any], ...]
+
+_LEVEL = "xla_backend_optimization_level"
+# XLA would join every small loop into a kernel of its own, even inside a marked one.
+_NO_JOINING = ("xla_disable_hlo_passes", "small-while-loop-hoisting")
+# An objective that handles up to this many numbers costs little, however it is compiled.
+LIGHT_WORK = 10_000
+# Up to this length, calling small kernels takes about as long as their unoptimized arithmetic.
+SHORT = 64
+
+
+def for_pieces(work: float, longest: int) -> CompilerOptions:
+    """For a run as many small kernels, which compile in parallel and are optimized only once."""
+    if work > LIGHT_WORK:
+        return _usable(_NO_JOINING)
+    level, width = (0, 32) if longest <= SHORT else (1, 128)
+    # JAX 0.10 still has XLA's older code generator, which compiles in half the time.
+    older = ("xla_cpu_use_fusion_emitters", False)
+    return _usable(_NO_JOINING, (_LEVEL, level), ("xla_cpu_prefer_vector_width", width), older)
+
+
+def for_batch(simple: bool, side_by_side: bool) -> CompilerOptions:
+    """For a batch. A `simple` objective is one that fits a kernel.
+
+    Level 3 unrolls so much that the code is slower than that of level 2. Side by side, short sums
+    over many lanes would go to a library, which takes three times as long over them.
+    """
+    if not simple:
+        return ()
+    if side_by_side:
+        return _usable((_LEVEL, 2), ("xla_cpu_experimental_ynn_fusion_type", ""))
+    return _usable((_LEVEL, 2), _NO_JOINING)
+
+
+@functools.cache
+def jit_with(function: Callable[..., T], options: CompilerOptions) -> Callable[..., T]:
+    """`function`, jitted with a static first argument."""
+    return jax.jit(function, static_argnums=0, compiler_options=dict(options))
+
+
+def _usable(*options: tuple[str, Any]) -> CompilerOptions:
+    if jax.default_backend() != "cpu":
+        return ()
+    unoptimized = jax.config.read("jax_disable_most_optimizations")
+    return tuple(o for o in options if not (unoptimized and o[0] == _LEVEL) and _is_known(*o))
+
+
+@functools.cache
+def _is_known(name: str, value: Any) -> bool:
+    """XLA's options come and go between versions, and an unknown one is an error."""
+    try:
+        jax.jit(lambda: None).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
