@@ -1,5 +1,6 @@
 """The host loop: its overhead beside other Python solvers, and its use of threads."""
 
+import functools
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -11,11 +12,11 @@ import numpy as np
 import jnewuoa as jn
 from benchmarks import common, python_peers
 
-N = 10
+N, PASSES = 10, 6
 
 
 def overhead(solve: Callable[..., Any], starts: np.ndarray) -> float:
-    """Microseconds per evaluation outside the objective: the best of three passes."""
+    """Microseconds per evaluation outside the objective."""
     calls, inside = 0, 0.0
 
     def timed(x: np.ndarray) -> float:
@@ -25,14 +26,14 @@ def overhead(solve: Callable[..., Any], starts: np.ndarray) -> float:
         calls, inside = calls + 1, inside + time.perf_counter() - begin
         return value
 
-    def one_pass() -> float:
-        nonlocal calls, inside
-        calls, inside, begin = 0, 0.0, time.perf_counter()
-        for x0 in starts:
-            solve(timed, x0)
-        return 1e6 * (time.perf_counter() - begin - inside) / calls
+    begin = time.perf_counter()
+    for x0 in starts:
+        solve(timed, x0)
+    return 1e6 * (time.perf_counter() - begin - inside) / calls
 
-    return min(one_pass() for _ in range(3))
+
+def host_loop(method: str, fun: Callable[..., float], x0: np.ndarray) -> None:
+    jn.minimize(jn.blackbox(fun), x0, rhobeg=0.1, method=method)
 
 
 def ask_and_tell(fun: Callable[..., float], x0: np.ndarray) -> None:
@@ -67,17 +68,16 @@ def sleeping(threads: int) -> float:
 
 def main() -> None:
     starts = np.random.default_rng(0).uniform(0.5, 2, (10, N))
-    costs = {
-        f'host loop, "{method}"': overhead(
-            lambda f, x0, method=method: jn.minimize(jn.blackbox(f), x0, rhobeg=0.1, method=method),
-            starts,
-        )
-        for method in ("adaptive", "newuoa")
+    loops = {f'host loop, "{m}"': functools.partial(host_loop, m) for m in ("adaptive", "newuoa")}
+    contestants = {name: (loop, starts) for name, loop in loops.items()} | {
+        "ask and tell": (ask_and_tell, starts[:3]),
+        "NLopt from Python": (python_peers.nlopt_newuoa, starts),
+        "SciPy's COBYQA": (python_peers.cobyqa, starts[:1]),
     }
-    ours = max(costs.values())
-    costs["ask and tell"] = overhead(ask_and_tell, starts[:3])
-    costs["NLopt from Python"] = overhead(python_peers.nlopt_newuoa, starts)
-    costs["SciPy's COBYQA"] = overhead(python_peers.cobyqa, starts[:1])
+    # They take turns, and each keeps its best pass, since the machine's speed varies.
+    passes = [[overhead(*contestant) for contestant in contestants.values()] for _ in range(PASSES)]
+    costs = dict(zip(contestants, np.min(passes, axis=0).tolist(), strict=True))
+    ours = max(costs[name] for name in loops)
     leaves = len(jax.tree.leaves(jn.init(starts[0])))
     costs |= {f"a trivial jitted call on {k} array(s)": call_cost(k) for k in (1, leaves)}
     common.table(f"Overhead at n = {N}", ("", "µs per evaluation"), costs.items())

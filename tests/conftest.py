@@ -9,8 +9,8 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 3)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".cache" / "jax"))
-# Compilation is most of the suite's time, and this cuts it to a third. The tests that start a
-# process of their own run fully optimized code.
+# Compilation is most of the suite's time, and this cuts it to a third. Two of the examples run
+# fully optimized code, in processes of their own.
 jax.config.update("jax_disable_most_optimizations", True)
 
 

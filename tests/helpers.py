@@ -74,20 +74,21 @@ def assert_same(first, second):
         np.testing.assert_array_equal(np.asarray(a), np.asarray(b), strict=True)
 
 
-def environment():
+def environment(optimized=False):
     cache = str(ROOT / ".cache" / "jax")
     return {
         **os.environ,
         "PYTHONPATH": str(ROOT),
         "JAX_COMPILATION_CACHE_DIR": cache,
+        "JAX_DISABLE_MOST_OPTIMIZATIONS": str(not optimized),
         "MPLBACKEND": "Agg",
     }
 
 
-def run_python(*arguments, cwd=None):
+def run_python(*arguments, cwd=None, optimized=False):
     done = subprocess.run(
         [sys.executable, *map(str, arguments)],
-        env=environment(),
+        env=environment(optimized),
         cwd=cwd,
         capture_output=True,
         text=True,

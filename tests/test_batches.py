@@ -165,7 +165,6 @@ import sys, jax, numpy as np
 port, rank = sys.argv[1], int(sys.argv[2])
 address = f"127.0.0.1:{port}"
 jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_disable_most_optimizations", True)
 jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
 from tests.helpers import gloo_on_loopback
 gloo_on_loopback()

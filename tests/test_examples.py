@@ -11,27 +11,27 @@ from tests.helpers import ROOT, run_python
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def run_example(name, cwd=None):
-    output = run_python(ROOT / "examples" / f"{name}.py", cwd=cwd)
+def run_example(name, **how):
+    output = run_python(ROOT / "examples" / f"{name}.py", **how)
     return [[float(n) for n in re.findall(r"-?\d+\.?\d*", line)] for line in output.splitlines()]
 
 
 def test_lennard_jones():
-    lines = run_example("lennard_jones")
+    lines = run_example("lennard_jones", optimized=True)
     assert lines[1][0] == -16.505384
     assert [line[0] for line in lines[4:8]] == [-16.505384, -15.935043, -15.593211, -15.533060]
 
 
 def test_nile():
-    variances, refits, intervals = run_example("nile")
+    variances, refits, intervals = run_example("nile", optimized=True)
     assert variances == pytest.approx([15099, 1469.1], rel=1e-4) and refits == [1000, 1000]
     assert intervals[1] < 15099 < intervals[2] and intervals[3] < 1469.1 < intervals[4]
 
 
 def test_external_program(tmp_path):
-    first = run_example("external_program", tmp_path)
+    first = run_example("external_program", cwd=tmp_path)
     assert first[0][0] > 80 and (tmp_path / "throws.npz").exists()
-    assert run_example("external_program", tmp_path) == first
+    assert run_example("external_program", cwd=tmp_path) == first
 
 
 def test_bilevel():

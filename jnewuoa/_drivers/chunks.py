@@ -21,7 +21,7 @@ from jnewuoa._drivers.monitor import Progress
 from jnewuoa._drivers.objective import subkey
 from jnewuoa._drivers.outcome import Runs
 from jnewuoa._solver.result import Result
-from jnewuoa._xla.eager import for_batch
+from jnewuoa._xla.eager import for_lanes, for_one_kernel
 
 # A chunk of runs one after another has about this many Hessian entries, within these limits: some
 # tens of milliseconds of work, beside which the call costs nothing.
@@ -129,13 +129,19 @@ def usable_cores() -> int:
     return os.cpu_count() or 1
 
 
+def _compiled_chunk(plan: Plan, job: Job) -> jax.stages.Compiled:
+    """An objective that does not fit a kernel keeps XLA's defaults, which it may rely on."""
+    options = for_one_kernel() if plan.lanes is None else for_lanes()
+    lowered = _solve_chunk.lower(plan, job, np.int32(0))
+    return lowered.compile(dict(options) if job.objective.program.fits_one_kernel else None)
+
+
 def solve_on_threads(plan: Plan, job: Job, progress: Progress) -> tuple[Result, Runs]:
     """The same, eagerly, with a thread for each core. Results are NumPy arrays."""
     starts, size = np.asarray(job.start), chunk_size(plan)
     count, workers = len(starts), usable_cores() if jax.default_backend() == "cpu" else 1
     job = jax.device_put(job._replace(start=_padded(starts[:0], size, np)))
-    options = for_batch(job.objective.program.fits_one_kernel, plan.lanes is not None)
-    solve = _solve_chunk.lower(plan, job, np.int32(0)).compile(dict(options))
+    solve = _compiled_chunk(plan, job)
     whole = np.zeros(count, np.int32)
     runs = Runs(np.empty_like(starts), np.empty(count, starts.dtype), whole, whole.copy())
     leaders: list[tuple[float, int, Result]] = []

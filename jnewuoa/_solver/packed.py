@@ -18,6 +18,7 @@ from jnewuoa._solver import machine
 from jnewuoa._solver.frame import locate
 from jnewuoa._solver.result import Result, flat_result
 from jnewuoa._solver.state import State
+from jnewuoa._xla.eager import for_one_kernel
 from jnewuoa._xla.kernel import one_kernel
 
 
@@ -39,7 +40,10 @@ class Packing:
         self._spans = [slice(begin, end) for begin, end in zip([0, *ends], ends, strict=False)]
         self.spans = dict(zip(field_names(template), self._spans, strict=True))
         self.starts = {name: span.start for name, span in self.spans.items()}
-        self.advance = jax.jit(one_kernel(self._advance, template.config.slots))
+        self.advance = jax.jit(
+            one_kernel(self._advance, template.config.slots),
+            compiler_options=dict(for_one_kernel()),
+        )
         self.result = jax.jit(self._result)
         self.first_points = jax.jit(self._first_points)
 

@@ -28,17 +28,14 @@ def for_pieces(work: float, longest: int) -> CompilerOptions:
     return _usable(_NO_JOINING, (_LEVEL, level), ("xla_cpu_prefer_vector_width", width), older)
 
 
-def for_batch(simple: bool, side_by_side: bool) -> CompilerOptions:
-    """For a batch. A `simple` objective is one that fits a kernel.
-
-    Level 3 unrolls so much that the code is slower than that of level 2. Side by side, short sums
-    over many lanes would go to a library, which takes three times as long over them.
-    """
-    if not simple:
-        return ()
-    if side_by_side:
-        return _usable((_LEVEL, 2), ("xla_cpu_experimental_ynn_fusion_type", ""))
+def for_one_kernel() -> CompilerOptions:
+    """For a marked kernel. Level 3 unrolls so much that its code is no faster than level 2's."""
     return _usable((_LEVEL, 2), _NO_JOINING)
+
+
+def for_lanes() -> CompilerOptions:
+    """For runs side by side, whose many short sums take three times as long in XLA's library."""
+    return _usable((_LEVEL, 2), ("xla_cpu_experimental_ynn_fusion_type", ""))
 
 
 @functools.cache
