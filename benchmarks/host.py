@@ -70,7 +70,6 @@ def main() -> None:
     starts = np.random.default_rng(0).uniform(0.5, 2, (10, N))
     loops = {f'host loop, "{m}"': functools.partial(host_loop, m) for m in ("adaptive", "newuoa")}
     contestants = {name: (loop, starts) for name, loop in loops.items()} | {
-        "ask and tell": (ask_and_tell, starts[:3]),
         "NLopt from Python": (python_peers.nlopt_newuoa, starts),
         "SciPy's COBYQA": (python_peers.cobyqa, starts[:1]),
     }
@@ -78,6 +77,8 @@ def main() -> None:
     passes = [[overhead(*contestant) for contestant in contestants.values()] for _ in range(PASSES)]
     costs = dict(zip(contestants, np.min(passes, axis=0).tolist(), strict=True))
     ours = max(costs[name] for name in loops)
+    # This comes last, since its compilation slows this thread's later calls into JAX.
+    costs["ask and tell"] = min(overhead(ask_and_tell, starts[:3]) for _ in range(PASSES))
     leaves = len(jax.tree.leaves(jn.init(starts[0])))
     costs |= {f"a trivial jitted call on {k} array(s)": call_cost(k) for k in (1, leaves)}
     common.table(f"Overhead at n = {N}", ("", "µs per evaluation"), costs.items())

@@ -1,5 +1,6 @@
 """Compile time, and the memory and time of a million starts. Each figure has a fresh process."""
 
+import functools
 import multiprocessing
 import resource
 import time
@@ -13,22 +14,35 @@ import numpy as np
 import jnewuoa as jn
 from benchmarks import common, problems
 
+MINIMIZE = functools.partial(jn.minimize, problems.chrosen)
+VARIANTS: dict[str, tuple[Callable[..., Any], tuple[int, ...]]] = {
+    "minimize": (MINIMIZE, (10,)),
+    'minimize, "newuoa"': (functools.partial(MINIMIZE, method="newuoa"), (10,)),
+    "minimize, in a box": (functools.partial(MINIMIZE, lower=-5.0), (10,)),
+    "jit(minimize)": (jax.jit(MINIMIZE), (10,)),
+    "multistart, 2 starts": (functools.partial(jn.multistart, problems.chrosen), (2, 10)),
+}
+
 
 def fresh(function: Callable[..., Any], *arguments: Any) -> Any:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
 
 
-def first_calls(options: dict[str, Any], starts: int | None = None) -> tuple[float, int]:
-    """The seconds of a first call, tracing included, and the compilations of a second."""
-    solve, shape = (jn.minimize, (10,)) if starts is None else (jn.multistart, (starts, 10))
+def first_calls(variant: str) -> tuple[float, float, int]:
+    """The seconds of a first call and of a later one, and the compilations of later ones."""
+    solve, shape = VARIANTS[variant]
     jax.devices()
-    begin = time.perf_counter()
-    jax.block_until_ready(solve(problems.chrosen, np.full(shape, 0.5), **options))
-    seconds, events = time.perf_counter() - begin, []
+
+    def seconds(x0: float, rhobeg: float) -> float:
+        begin = time.perf_counter()
+        jax.block_until_ready(solve(np.full(shape, x0), rhobeg=rhobeg))
+        return time.perf_counter() - begin
+
+    first, events = seconds(0.5, 1.0), []
     jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
-    solve(problems.chrosen, np.full(shape, 0.7), rhobeg=0.2, **options)
-    return seconds, sum("backend_compile" in name for name in events)
+    again = min(seconds(0.7, 0.2) for _ in range(5))
+    return first, again, sum("backend_compile" in name for name in events)
 
 
 def many_starts() -> tuple[float, float, float, float]:
@@ -46,19 +60,13 @@ def many_starts() -> tuple[float, float, float, float]:
 
 
 def main() -> None:
-    variants = {
-        "minimize": ({},),
-        'minimize, "newuoa"': ({"method": "newuoa"},),
-        "minimize, in a box": ({"lower": -5.0},),
-        "multistart": ({}, 2),
-    }
-    rounds = [[fresh(first_calls, *variant) for variant in variants.values()] for _ in range(3)]
-    runs = dict(zip(variants, zip(*rounds, strict=True), strict=True))
-    rows = [(name, *sorted(seconds for seconds, _ in found)) for name, found in runs.items()]
-    common.table("The first call at n = 10, in seconds", ("", "least", "median", "most"), rows)
+    rounds = np.array([[fresh(first_calls, variant) for variant in VARIANTS] for _ in range(3)])
+    first, again, compilations = rounds.T
+    rows = list(zip(VARIANTS, *np.sort(first).T, 1e3 * again.min(axis=1), strict=True))
+    header = ("", "least, s", "median, s", "most, s", "a later call, ms")
+    common.table("The first call at n = 10", header, rows)
     common.goal("first minimize, median", rows[0][2], at_most=5)
-    again = sum(count for found in runs.values() for _, count in found)
-    common.goal("compilations in repeated calls", again, at_most=0)
+    common.goal("compilations in later calls", compilations.sum(), at_most=0)
     tenth, million, peak, converged = fresh(many_starts)
     print(f"- a million starts at n = 4: {million:.1f} s, {converged:.2%} converged")
     common.goal("its peak memory, GiB", peak, at_most=1)

@@ -18,7 +18,7 @@ def main() -> None:
     parser.add_argument("--method", default="newuoa")
     parser.add_argument("--starts", type=int, default=1024 if on_cpu else 65_536)
     parser.add_argument(
-        "--lanes", type=int, nargs="+", default=[16, 64] if on_cpu else [1024, 4096]
+        "--lanes", type=int, nargs="+", default=[4, 16, 64] if on_cpu else [1024, 4096]
     )
     given = parser.parse_args()
     starts = np.random.default_rng(0).uniform(0.5, 2, (given.starts, given.n))

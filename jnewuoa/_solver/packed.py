@@ -18,7 +18,7 @@ from jnewuoa._solver import machine
 from jnewuoa._solver.frame import locate
 from jnewuoa._solver.result import Result, flat_result
 from jnewuoa._solver.state import State
-from jnewuoa._xla.eager import for_one_kernel
+from jnewuoa._xla.eager import compile_aside, for_one_kernel
 from jnewuoa._xla.kernel import one_kernel
 
 
@@ -40,12 +40,16 @@ class Packing:
         self._spans = [slice(begin, end) for begin, end in zip([0, *ends], ends, strict=False)]
         self.spans = dict(zip(field_names(template), self._spans, strict=True))
         self.starts = {name: span.start for name, span in self.spans.items()}
-        self.advance = jax.jit(
-            one_kernel(self._advance, template.config.slots),
-            compiler_options=dict(for_one_kernel()),
-        )
+        self._slots = template.config.slots
         self.result = jax.jit(self._result)
         self.first_points = jax.jit(self._first_points)
+
+    @functools.cached_property
+    def advance(self) -> jax.stages.Compiled:
+        """From a packed state to the next one and its status."""
+        words = jax.ShapeDtypeStruct((self._spans[-1].stop + 1,), self.word)
+        lowered = jax.jit(one_kernel(self._advance, self._slots)).lower(words)
+        return compile_aside(lowered, for_one_kernel())
 
     def pack(self, state: State) -> np.ndarray:
         parts = [np.ravel(leaf) for leaf in jax.device_get(jax.tree.leaves(state))]

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
@@ -42,6 +43,15 @@ def for_lanes() -> CompilerOptions:
 def jit_with(function: Callable[..., T], options: CompilerOptions) -> Callable[..., T]:
     """`function`, jitted with a static first argument."""
     return jax.jit(function, static_argnums=0, compiler_options=dict(options))
+
+
+def compile_aside(lowered: jax.stages.Lowered, options: CompilerOptions) -> jax.stages.Compiled:
+    """Compile on another thread, for a program that this one will call very often.
+
+    Compiling fragments a thread's heap, and each call makes hundreds of small allocations there.
+    """
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(lowered.compile, dict(options)).result()
 
 
 def _usable(*options: tuple[str, Any]) -> CompilerOptions:
