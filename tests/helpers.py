@@ -21,6 +21,10 @@ def chrosen(x, a=1.0):
     return (4 * (x[:-1] - x[1:] ** 2) ** 2 + (a - x[1:]) ** 2).sum()
 
 
+def himmelblau(x):
+    return (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2
+
+
 def quadratic(x, matrix, centre):
     return 0.5 * (x - centre) @ (matrix @ (x - centre))
 

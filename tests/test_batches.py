@@ -1,8 +1,4 @@
-"""multistart, vmap, the schedules and devices."""
-
-import socket
-import subprocess
-import sys
+"""multistart, vmap and the schedules."""
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +8,9 @@ import pytest
 import jnewuoa as jn
 from jnewuoa._xla import eager
 from jnewuoa._xla.kernel import fits_one_kernel, work_of
-from tests.helpers import STARTS, X0, assert_same, chrosen, environment
+from tests.helpers import STARTS, X0, assert_same, chrosen, himmelblau
 
 BOX = {"lower": [-5, -5], "upper": 5}
-
-
-def himmelblau(x):
-    return (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2
 
 
 @pytest.mark.parametrize("schedule", [{}, {"lanes": 3}], ids=str)
@@ -72,30 +64,6 @@ def test_a_count_spreads_starts_evenly_and_by_the_key():
         assert np.ptp(np.histogram(column, 8, (-5, 5))[0]) <= 2
 
 
-def test_multistart_under_jit_and_on_a_mesh():
-    starts = np.random.default_rng(0).uniform(-5, 5, (601, 2))
-    plain = jn.multistart(himmelblau, starts, **BOX)
-    traced = jax.jit(lambda starts: jn.multistart(himmelblau, starts, **BOX))(starts)
-    meshed = jn.multistart(himmelblau, starts, mesh=jax.make_mesh((3,), ("d",)), **BOX)
-    for out in (traced, meshed):
-        np.testing.assert_allclose(out.runs.x, plain.runs.x, atol=1e-5)
-        assert out.best.fun == np.min(np.asarray(out.runs.fun)) and len(out.minima()) == 4
-    assert len(meshed.best.x.sharding.device_set) == 3
-
-
-def test_spare_places_on_a_mesh_reach_neither_the_best_nor_its_derivative():
-    def best(shift):
-        def fun(x, key):
-            return (x[0] - shift) ** 2 + 1e-14 * jax.random.uniform(key)
-
-        mesh = jax.make_mesh((3,), ("d",))
-        out = jn.multistart(fun, np.zeros((1, 1)), mesh=mesh, noise_key=0, rhoend=1e-4)
-        return out.best.x[0], out.best.fun - out.runs.fun[0]
-
-    slope, gap = jax.grad(best, has_aux=True)(0.3)
-    assert slope == pytest.approx(1) and gap == 0
-
-
 @pytest.mark.parametrize(
     ("starts", "options", "message"),
     [
@@ -110,6 +78,54 @@ def test_spare_places_on_a_mesh_reach_neither_the_best_nor_its_derivative():
 def test_bad_starts(starts, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         jn.multistart(himmelblau, starts, **options)
+
+
+def test_idle_lanes_see_only_what_a_run_has_asked_for():
+    seen = []
+
+    def fun(x, upper):
+        def note(x, upper):
+            seen.append(float(upper - x[0]))
+            return np.float64((x[0] - 1) ** 2)
+
+        shape = jax.ShapeDtypeStruct((), x.dtype)
+        return jax.pure_callback(note, shape, x, upper, vmap_method="sequential")
+
+    def solve(x0, upper):
+        return jn.minimize(fun, x0, (upper,), upper=upper, lanes=2).status
+
+    starts, upper = np.array([[np.nan], [np.nan], [2], [0], [np.nan], [-4]]), np.arange(6.0, 0, -1)
+    statuses = jax.vmap(solve)(starts, np.append(upper[:-1], -3))
+    assert "".join(jn.Status(s).name[0] for s in statuses.tolist()) == "IICCIC"
+    assert jn.multistart(fun, starts[2:4], (9.0,), upper=9.0, lanes=2).best.success
+    assert seen and np.min(seen) >= 0
+
+
+def test_an_empty_batch_has_empty_results():
+    def solve(x0, key):
+        return jn.minimize(lambda x, key: chrosen(x), x0, noise_key=key, lanes=2).x
+
+    keys = jax.random.split(jax.random.key(0), 0)
+    assert jax.eval_shape(jax.vmap(solve), STARTS[:0], keys).shape == (0, 4)
+
+
+def test_with_no_finite_value_the_best_is_a_run_that_took_place():
+    starts = np.array([[np.nan], [0.0]])
+    best = jax.jit(lambda starts: jn.multistart(lambda x: x[0] * np.nan, starts).best)(starts)
+    assert best.status == jn.Status.NONFINITE and best.x == 0
+
+
+def test_multistart_with_jax_s_debugging_switches_and_a_key_in_aux():
+    def fun(x, key):
+        return (x[0] - 1) ** 2, key
+
+    jax.config.update("jax_debug_nans", True)  # for every thread
+    try:
+        with jax.disable_jit():
+            best = jn.multistart(fun, np.zeros((3, 1)), has_aux=True, noise_key=0).best
+    finally:
+        jax.config.update("jax_debug_nans", False)
+    assert best.x == pytest.approx(1) and best.aux.dtype == jax.random.key(0).dtype
 
 
 def test_side_by_side_lowers_for_cuda_without_a_callback():
@@ -157,38 +173,3 @@ def test_objectives_that_need_a_library_take_the_plain_path():
 
     for res in (jn.minimize(fun, X0), jax.jit(lambda x0: jn.minimize(fun, x0))(X0)):
         np.testing.assert_allclose(res.x, 1, atol=1e-5)
-
-
-def test_two_processes_each_get_the_global_best():
-    script = """
-import sys, jax, numpy as np
-port, rank = sys.argv[1], int(sys.argv[2])
-address = f"127.0.0.1:{port}"
-jax.config.update("jax_enable_x64", True)
-jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
-from tests.helpers import gloo_on_loopback
-gloo_on_loopback()
-import jnewuoa as jn
-starts = np.array([[1.0], [1.2], [0.9], [1.1], [-1.0]])
-mesh = jax.sharding.Mesh(np.array(jax.devices()), ("d",))
-out = jn.multistart(lambda x: (x[0] ** 2 - 1) ** 2 + 0.1 * x[0], starts, rhobeg=0.1, mesh=mesh)
-print("found", mesh.size, np.round(out.best.x[0], 3), [m.count for m in out.minima()])
-"""
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    processes = [
-        subprocess.Popen(
-            [sys.executable, "-c", script, str(port), str(rank)],
-            env=environment(),
-            stdout=subprocess.PIPE,
-            text=True,
-        )
-        for rank in (0, 1)
-    ]
-    try:
-        for process in processes:
-            assert "found 2 -1.012 [1, 4]" in process.communicate(timeout=200)[0]
-    finally:
-        for process in processes:
-            process.kill()

@@ -22,6 +22,7 @@ from jnewuoa._drivers.objective import subkey
 from jnewuoa._drivers.outcome import Runs
 from jnewuoa._solver.result import Result
 from jnewuoa._xla.eager import for_lanes, for_one_kernel
+from jnewuoa._xla.meshes import is_spread, on_mesh_of, whole
 
 # A chunk of runs one after another has about this many Hessian entries, within these limits: some
 # tens of milliseconds of work, beside which the call costs nothing.
@@ -44,8 +45,9 @@ def chunk_size(plan: Plan) -> int:
 
 
 def best_of(results: Result, real: Any = True, xp: Any = jnp) -> Result:
-    """The first result with the least value, among the real ones."""
-    index = xp.argmin(xp.where(real & ~xp.isnan(results.fun), results.fun, xp.inf))
+    """The first result with the least value among the real ones, or else the first that ran."""
+    values = xp.where(real & ~xp.isnan(results.fun), results.fun, xp.inf)
+    index = xp.where(values.min() < xp.inf, xp.argmin(values), xp.argmax(real & (results.nfev > 0)))
     return jax.tree.map(lambda leaf: leaf[index], results)
 
 
@@ -97,30 +99,30 @@ def _solve_share(plan: Plan, job: Job, first: Any, total: int) -> tuple[Result, 
 @functools.partial(jax.jit, static_argnums=0)
 def solve_in_turn(plan: Plan, job: Job) -> tuple[Result, Runs]:
     """The best result and all the runs, as one traceable program."""
-    return _solve_share(plan, job, 0, len(job.start))
+    with on_mesh_of(job):
+        return _solve_share(plan, job._replace(start=whole(job.start)), 0, len(job.start))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 2))
 def solve_on_mesh(plan: Plan, job: Job, mesh: Mesh) -> tuple[Result, Runs]:
     """The same, with the starts shared among devices. Every device ends with all the results."""
-    count, ring = len(job.start), Mesh(mesh.devices.reshape(-1), ("starts",))
-    share = -(-count // ring.size)
+    count, axes = len(job.start), mesh.axis_names
+    share = -(-count // mesh.size)
 
-    def on_device(starts: Array, job: Job) -> tuple[Result, Runs]:
-        first = share * lax.axis_index("starts")
+    def on_device(job: Job) -> tuple[Result, Runs]:
+        first = share * lax.axis_index(axes)
+        starts = _traced_starts(plan, job, share * mesh.size)
+        starts = lax.dynamic_slice_in_dim(starts, first, share)
         best, runs = _solve_share(plan, job._replace(start=starts), first, count)
-        best = best_of(lax.all_gather(best, "starts"), share * np.arange(ring.size) < count)
-        return best, lax.all_gather(runs, "starts", tiled=True)
+        bests = jax.tree.map(lambda a: a[None], best)
+        bests, runs = lax.all_gather((bests, runs), axes, tiled=True)
+        best = best_of(bests, share * np.arange(mesh.size) < count)
+        return best, jax.tree.map(lambda a: a[:count], runs)
 
-    everywhere = PartitionSpec()
-    best, runs = jax.shard_map(
-        on_device,
-        mesh=ring,
-        in_specs=(PartitionSpec("starts"), everywhere),
-        out_specs=everywhere,
-        check_vma=False,
-    )(_traced_starts(plan, job, share * ring.size), job._replace(start=jnp.zeros(())))
-    return best, jax.tree.map(lambda a: a[:count], runs)
+    with on_mesh_of(job):
+        job = whole(job)
+    same = PartitionSpec()
+    return jax.shard_map(on_device, mesh=mesh, in_specs=same, out_specs=same, check_vma=False)(job)
 
 
 def usable_cores() -> int:
@@ -132,18 +134,25 @@ def usable_cores() -> int:
 def _compiled_chunk(plan: Plan, job: Job) -> jax.stages.Compiled:
     """An objective that does not fit a kernel keeps XLA's defaults, which it may rely on."""
     options = for_one_kernel() if plan.lanes is None else for_lanes()
-    lowered = _solve_chunk.lower(plan, job, np.int32(0))
+    with jax.disable_jit(False):  # or every run of the chunk would be traced
+        lowered = _solve_chunk.lower(plan, job, np.int32(0))
     return lowered.compile(dict(options) if job.objective.program.fits_one_kernel else None)
+
+
+def _first(count: int, leaf: Array) -> Any:
+    """In NumPy, which spares a compilation for every count, unless it is a PRNG key."""
+    return (leaf if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) else np.asarray(leaf))[:count]
 
 
 def solve_on_threads(plan: Plan, job: Job, progress: Progress) -> tuple[Result, Runs]:
     """The same, eagerly, with a thread for each core. Results are NumPy arrays."""
     starts, size = np.asarray(job.start), chunk_size(plan)
-    count, workers = len(starts), usable_cores() if jax.default_backend() == "cpu" else 1
+    # Threads that each drive several devices could wait for one another for ever.
+    threaded = jax.default_backend() == "cpu" and not is_spread(job)
+    count, workers = len(starts), usable_cores() if threaded else 1
     job = jax.device_put(job._replace(start=_padded(starts[:0], size, np)))
     solve = _compiled_chunk(plan, job)
-    whole = np.zeros(count, np.int32)
-    runs = Runs(np.empty_like(starts), np.empty(count, starts.dtype), whole, whole.copy())
+    runs = Runs(np.empty_like(starts), np.empty(count, starts.dtype), *np.zeros((2, count), "i4"))
     leaders: list[tuple[float, int, Result]] = []
     lock, wide, claimed = threading.Lock(), jax.config.read("jax_enable_x64"), 0
     least = 1 if plan.lanes is None else min(LEAST_REFILLS * plan.lanes, -(-count // workers))
@@ -157,12 +166,13 @@ def solve_on_threads(plan: Plan, job: Job, progress: Progress) -> tuple[Result, 
             return slice(begin, claimed)
 
     def work() -> None:
-        with jax.enable_x64(wide):  # the setting belongs to a thread
+        # Settings belong to a thread. The NaN of a chunk's spare places is no fault to debug.
+        with jax.enable_x64(wide), jax.debug_nans(False), jax.debug_infs(False):
             while (part := claim()).start < count:
                 chunk = job._replace(start=_padded(starts[part], size, np))
                 results = solve(chunk, np.int32(part.start))
                 taken = part.stop - part.start
-                results = jax.tree.map(lambda leaf, taken=taken: np.asarray(leaf)[:taken], results)
+                results = jax.tree.map(functools.partial(_first, taken), results)
                 for all_, new in zip(runs, runs_of(results), strict=True):
                     all_[part] = new
                 best = best_of(results, xp=np)

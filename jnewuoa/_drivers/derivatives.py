@@ -20,6 +20,7 @@ from jnewuoa._drivers.loops import Job, Plan, solve
 from jnewuoa._drivers.objective import Evaluation
 from jnewuoa._solver.result import Result, is_success
 from jnewuoa._solver.status import Status
+from jnewuoa._xla.meshes import on_mesh_of, split_like, whole
 
 # A Hessian that one Newton step changes by this share is singular at the minimum, or as good as.
 UNSTEADY = 0.25
@@ -40,19 +41,25 @@ def differentiable_solve(plan: Plan, job: Job) -> Result:
 def _solve_jvp(plan: Plan, primals: tuple[Job], tangents: tuple[Job]) -> tuple[Result, Result]:
     (job,), (change,) = primals, tangents
     result = differentiable_solve(plan, job)
+    with on_mesh_of(job):
+        job = job._replace(options=whole(job.options))
+        return result, _tangent(plan, job, change, result)
+
+
+def _tangent(plan: Plan, job: Job, change: Job, result: Result) -> Result:
     still = jax.tree.map(zero_from_primal, result)
     moving = [i for i, tangent in enumerate(change.objective.operands) if _moves(tangent)]
     if not (moving or _moves(change.options.lower) or _moves(change.options.upper)):
-        return result, still
+        return still
 
     x, n = result.x, result.x.size
-    theta, unravel = ravel_pytree([job.objective.operands[i] for i in moving])
-    d_theta = ravel_pytree([change.objective.operands[i] for i in moving])[0].astype(x.dtype)
+    theta, unravel = ravel_pytree(whole([job.objective.operands[i] for i in moving]))
+    d_theta = ravel_pytree(whole([change.objective.operands[i] for i in moving]))[0].astype(x.dtype)
 
     def evaluate(z: Array) -> Evaluation:
         operands = list(job.objective.operands)
         for i, operand in zip(moving, unravel(z[n:].astype(theta.dtype)), strict=True):
-            operands[i] = operand
+            operands[i] = split_like(operand, operands[i])
         return dataclasses.replace(job.objective, operands=operands)(z[:n], job.key)
 
     lower, upper = job.options.lower, job.options.upper
@@ -72,7 +79,7 @@ def _solve_jvp(plan: Plan, primals: tuple[Job], tangents: tuple[Job]) -> tuple[R
     at_lower = low & ~(high & (gradient[:n] < 0))
     for side, tangent in ((at_lower, change.options.lower), (~at_lower, change.options.upper)):
         if _moves(tangent):
-            d_bound += jnp.where(side & ~free, tangent, 0.0)
+            d_bound += jnp.where(side & ~free, whole(tangent), 0.0)
     # The columns of variables that cannot move are dropped, since a difference there may be NaN.
     bounds_move = _moves(change.options.lower) or _moves(change.options.upper)
     counts = jnp.concatenate([~free & bounds_move, jnp.ones(theta.size, bool)])
@@ -88,7 +95,7 @@ def _solve_jvp(plan: Plan, primals: tuple[Job], tangents: tuple[Job]) -> tuple[R
         d_aux = jax.jvp(lambda z: evaluate(z).aux, (z,), (jnp.concatenate([d_x, d_theta]),))[1]
     elif jax.tree.leaves(result.aux):
         d_aux = jax.tree.map(lambda zero: _unknown(zero, d_fun), d_aux)
-    return result, dataclasses.replace(still, x=d_x, fun=d_fun, aux=d_aux)
+    return dataclasses.replace(still, x=d_x, fun=d_fun, aux=d_aux)
 
 
 differentiable_solve.defjvp(_solve_jvp, symbolic_zeros=True)

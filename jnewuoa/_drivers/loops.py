@@ -22,6 +22,7 @@ from jnewuoa._solver.state import State, code, update
 from jnewuoa._solver.status import Status
 from jnewuoa._xla.control import select
 from jnewuoa._xla.kernel import one_kernel
+from jnewuoa._xla.meshes import on_mesh_of, whole, whole_batch
 
 # Side by side, chores and refills come once in this many steps, for all lanes that wait for one.
 CHORE_PERIOD = 6
@@ -54,10 +55,12 @@ class _Run(NamedTuple):
     aux: Any
 
 
-def evaluate(objective: Objective, state: State, key: Array | None) -> Evaluation:
-    """The objective at the point that the state asks for."""
-    key = subkey(key, state.record.nfev)
-    return objective(machine.next_point(state), key, machine.wants_value(state))
+def evaluate(
+    objective: Objective, state: State, key: Array | None, x: Array | None = None
+) -> Evaluation:
+    """The objective at `x`, which by default is the point that the state asks for."""
+    x = whole(machine.next_point(state) if x is None else x)
+    return objective(x, subkey(key, state.record.nfev), machine.wants_value(state))
 
 
 def count_error(state: State, evaluation: Evaluation) -> State:
@@ -66,11 +69,13 @@ def count_error(state: State, evaluation: Evaluation) -> State:
 
 def _begin(config: Config, job: Job) -> _Run:
     aux = jax.tree.map(jnp.zeros_like, job.objective.program.output.aux)
-    return _Run(machine.begin(config, job.start, job.options), aux)
+    return _Run(machine.begin(config, *whole((job.start, job.options))), aux)
 
 
-def _step(job: Job, run: _Run, advance: Callable[[State, Array], State]) -> _Run:
-    evaluation = evaluate(job.objective, run.state, job.key)
+def _step(
+    job: Job, run: _Run, advance: Callable[[State, Array], State], x: Array | None = None
+) -> _Run:
+    evaluation = evaluate(job.objective, run.state, job.key, x)
     state = count_error(run.state, evaluation) if job.objective.program.on_host else run.state
     state = advance(state, evaluation.value)
     return _Run(state, select(state.record.fun < run.state.record.fun, evaluation.aux, run.aux))
@@ -90,9 +95,9 @@ def _consult(plan: Plan, run: _Run) -> _Run:
 
 def run_alone(plan: Plan, job: Job) -> Result:
     """Run a job to its end, outside any batch."""
-    whole = plan.joined and job.objective.program.fits_one_kernel and plan.callback is None
+    entire = plan.joined and job.objective.program.fits_one_kernel and plan.callback is None
     advance: Callable[[State, Array], State] = machine.advance
-    if plan.joined and not whole:
+    if plan.joined and not entire:
         advance = one_kernel(advance, plan.config.slots)
 
     def run_to_end(job: Job) -> Result:
@@ -102,7 +107,8 @@ def run_alone(plan: Plan, job: Job) -> Result:
 
         return flat_result(*lax.while_loop(lambda r: ~r.state.done, body, _begin(plan.config, job)))
 
-    return (one_kernel(run_to_end, plan.config.slots) if whole else run_to_end)(job)
+    with on_mesh_of(job):
+        return whole((one_kernel(run_to_end, plan.config.slots) if entire else run_to_end)(job))
 
 
 def solve(plan: Plan, job: Job) -> Result:
@@ -115,12 +121,17 @@ def solve(plan: Plan, job: Job) -> Result:
     @run.def_vmap
     def run_batch(size: int, batched: list[Job], jobs: Job) -> tuple[Result, Any]:
         def job_at(index: Array) -> Job:
-            return jax.tree.map(lambda many, a: a[index] if many else a, batched[0], jobs)
+            def member(a: Array) -> Array:
+                return a[index] if size else jnp.zeros(a.shape[1:], a.dtype)
 
-        if plan.lanes is None or plan.callback is not None:
-            results = lax.map(lambda index: run(job_at(index)), jnp.arange(size, dtype=np.int32))
-        else:
-            results = _side_by_side(plan.config, job_at, size, min(plan.lanes, size))
+            return jax.tree.map(lambda many, a: member(a) if many else a, batched[0], jobs)
+
+        with on_mesh_of(jobs):
+            jobs = jax.tree.map(lambda many, a: whole_batch(a) if many else a, batched[0], jobs)
+            if plan.lanes is None or plan.callback is not None or size == 0:
+                results = lax.map(lambda i: run(job_at(i)), jnp.arange(size, dtype=np.int32))
+            else:
+                results = whole(_side_by_side(plan.config, job_at, size, min(plan.lanes, size)))
         return results, jax.tree.map(lambda _: True, results)
 
     return run(job)
@@ -158,11 +169,19 @@ def _side_by_side(config: Config, job_at: Callable[[Array], Job], size: int, wid
         return _Lanes(runs, jobs, lanes.started + ended.sum(dtype=np.int32), results)
 
     def stretch(lanes: _Lanes) -> _Lanes:
+        # An idle lane repeats a busy one's evaluation: its own point may be NaN, or another job's.
+        busy = ~lanes.runs.state.done
+        copied = jnp.where(busy, first, jnp.argmax(busy).astype(np.int32))
+
         def step_all(tick: Array, runs: _Run) -> _Run:
             advance = functools.partial(machine.advance, chores=tick == period - 1)
-            return jax.vmap(lambda index, run: _step(job(index), run, advance))(lanes.jobs, runs)
+            points = jax.vmap(machine.next_point)(runs.state)
+            return jax.vmap(lambda index, run, x: _step(job(index), run, advance, x))(
+                lanes.jobs[copied], runs, points[copied]
+            )
 
-        return refill(lanes._replace(runs=lax.fori_loop(0, period, step_all, lanes.runs)))
+        steps = jnp.where(busy.any(), period, 0)
+        return refill(lanes._replace(runs=lax.fori_loop(0, steps, step_all, lanes.runs)))
 
     first = jnp.arange(width, dtype=np.int32)
     runs = begin(first)

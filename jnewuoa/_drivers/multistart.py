@@ -21,6 +21,7 @@ from jnewuoa._solver.layout import is_traced
 from jnewuoa._solver.options import Options, parse
 from jnewuoa._solver.result import Result, structured
 from jnewuoa._solver.state import State
+from jnewuoa._xla.meshes import as_used, moved_to
 
 # Runs that end within this share of a variable's size, or this many rhoend, found the same minimum.
 SAME_PLACE = 1e-3
@@ -60,11 +61,11 @@ def multistart(
             (starts.config, starts, None) if resuming else parse(starts, given, True)
         )
         objective = route.choose(
-            fun, args, config, settings, eager=eager, resuming=resuming, batched=True
+            fun, args, config, settings, eager=eager, resuming=resuming, batched=True, mesh=mesh
         )
         if mesh is not None and (isinstance(objective, HostObjective) or settings.progress):
             raise ValueError(
-                "mesh needs a JAX objective, and no callback, progress or checkpoint. "
+                "mesh needs a JAX objective, and no callback, progress, checkpoint or State. "
                 "To spread a blackbox over machines, give it an executor."
             )
         if isinstance(objective, HostObjective):
@@ -75,7 +76,8 @@ def multistart(
             plan = route.plan_for(config, settings)
             job = Job(start, objective, parsed, settings.noise_key)  # type: ignore[arg-type]
             if mesh is not None:
-                best, runs = chunks.solve_on_mesh(plan, job, mesh)
+                mesh = as_used(mesh, (starts, job))
+                best, runs = chunks.solve_on_mesh(plan, moved_to(mesh, job), mesh)
             elif eager and not is_traced(job):
                 progress = Progress(settings.progress, len(start))
                 best, runs = chunks.solve_on_threads(plan, job, progress)

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
 from jnewuoa._drivers import surroundings
 from jnewuoa._drivers.blackbox import Blackbox, HostObjective, split_aux
@@ -19,6 +20,7 @@ from jnewuoa._solver.config import Config
 from jnewuoa._solver.interface import BadValueError, real_value
 from jnewuoa._solver.layout import is_traced
 from jnewuoa._xla.kernel import fits_one_kernel, work_of
+from jnewuoa._xla.meshes import on_one_device_of
 
 CACHED_PROGRAMS = 256
 # Which Python scalars in `args` are traced. Tracing spares a compilation for each new value, but an
@@ -95,8 +97,17 @@ def _is_array(leaf: Any) -> bool:
     return isinstance(leaf, Array)
 
 
-def trace(fun: Callable[..., Any], args: tuple[Any, ...], config: Config, key: Any) -> Objective:
-    """The objective as a program. The same function and static arguments give the same program."""
+def trace(
+    fun: Callable[..., Any],
+    args: tuple[Any, ...],
+    config: Config,
+    key: Any,
+    mesh: Mesh | None = None,
+) -> Objective:
+    """The objective as a program. The same function and static arguments give the same program.
+
+    With a mesh, the program is for any one of its devices, which holds the whole of each array.
+    """
     leaves, structure = jax.tree.flatten((fun, args))
     if isinstance(fun, Blackbox):
         # The host needs only tracers to be sent across; floats go too, so as not to recompile.
@@ -114,6 +125,7 @@ def trace(fun: Callable[..., Any], args: tuple[Any, ...], config: Config, key: A
             (structure, traced, *map(surroundings.hashable, statics)),
             (*map(jax.typeof, arrays), None if key is None else key.dtype),
             (config.layout, config.dtype, config.has_aux, jax.config.read("jax_enable_x64")),
+            (mesh, jax.sharding.get_abstract_mesh(), jax.default_matmul_precision.value),
         )
         last = traced is choices[-1]
         now = surroundings.snapshot(statics)
@@ -124,17 +136,16 @@ def trace(fun: Callable[..., Any], args: tuple[Any, ...], config: Config, key: A
         if entry is None or not surroundings.unchanged(entry.surroundings, now):
             assemble = functools.partial(_assemble, structure, traced, statics)
             try:
-                program, constants = _trace(
-                    assemble, arrays, config, key, isinstance(fun, Blackbox)
-                )
+                inputs = (key, arrays) if mesh is None else jax.tree.map(_unplaced, (key, arrays))
+                with on_one_device_of(mesh):
+                    program, constants = _trace(
+                        assemble, config, isinstance(fun, Blackbox), *inputs
+                    )
             except (BadValueError, Warning):
                 raise
             except Exception as error:
                 if last:
-                    raise UntraceableError(
-                        "JAX cannot trace the objective. If it is ordinary Python, wrap it in "
-                        f"jnewuoa.blackbox. {type(error).__name__}: {str(error).split(chr(10))[0]}"
-                    ) from error
+                    raise UntraceableError(_untraceable(error, mesh)) from error
                 _remember(signature, None)
                 continue
             entry = _Entry(
@@ -144,6 +155,19 @@ def trace(fun: Callable[..., Any], args: tuple[Any, ...], config: Config, key: A
             _remember(signature, entry)
         return Objective(entry.program, [*entry.constants, *arrays])
     raise AssertionError("The last choice either returns or raises.")
+
+
+def _unplaced(leaf: Any) -> jax.ShapeDtypeStruct:
+    kind = jax.typeof(leaf)
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+
+
+def _untraceable(error: Exception, mesh: Mesh | None) -> str:
+    advice = "If it is ordinary Python, wrap it in jnewuoa.blackbox."
+    if mesh is not None:
+        advice = "mesh needs a JAX objective that takes any sharded array through args."
+    cause = str(error).partition("\n")[0]
+    return f"JAX cannot trace the objective. {advice} {type(error).__name__}: {cause}"
 
 
 def _remember(signature: Any, entry: _Entry | None) -> None:
@@ -161,7 +185,7 @@ def _assemble(structure: Any, traced: tuple[bool, ...], statics: list[Any], arra
 
 
 def _trace(
-    assemble: Callable[[Any], Any], arrays: list[Any], config: Config, key: Any, on_host: bool
+    assemble: Callable[[Any], Any], config: Config, on_host: bool, key: Any, arrays: list[Any]
 ) -> tuple[Program, list[Any]]:
     def in_jax(x: Array, key: Any, _wanted: Array, arrays: list[Any]) -> Evaluation:
         fun, args = assemble(arrays)

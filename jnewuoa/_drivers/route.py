@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 
 from jnewuoa._drivers.blackbox import Blackbox, HostObjective, Outcome, blackbox
 from jnewuoa._drivers.host import HostLoop
@@ -73,20 +74,25 @@ def choose(
     eager: bool,
     resuming: bool,
     batched: bool,
+    mesh: Mesh | None = None,
 ) -> Objective | HostObjective:
     """The objective, in the form for the loop that will call it."""
     if eager and isinstance(fun, Blackbox):
         return HostObjective(fun, args, config)
     try:
-        objective = trace(fun, args, config, settings.noise_key)
+        objective = trace(fun, args, config, settings.noise_key, mesh)
     except UntraceableError as error:
-        if not eager or settings.noise_key is not None:
+        if not eager or settings.noise_key is not None or mesh is not None:
             raise
         return _Untraceable(fun, args, config, error)
     needs_host = resuming or settings.checkpoint is not None
     if eager and not is_traced(objective):
         if objective.program.ignores_x and settings.noise_key is None:
             # It may have caught the errors of tracing and returned its fallback.
+            if mesh is not None:
+                raise ValueError(
+                    "As JAX traces it, the objective ignores x, so mesh cannot run it."
+                )
             return HostObjective(blackbox(fun), args, config)
         watched = settings.callback is not None or (settings.progress and not batched)
         return (

@@ -1,5 +1,6 @@
 """`init`, `ask`, `tell`, `result` and `update_H`: the state machine in the user's variables."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,11 +12,13 @@ from jax import Array
 from jnewuoa._model.inverse import Inverse, appraise, exchanged, plan_exchange
 from jnewuoa._model.points import Points
 from jnewuoa._solver import machine
+from jnewuoa._solver.config import Config
 from jnewuoa._solver.layout import is_traced
-from jnewuoa._solver.options import parse, require_precision
+from jnewuoa._solver.options import Options, parse, require_precision
 from jnewuoa._solver.result import Result, flat_result, structured
 from jnewuoa._solver.state import State
 from jnewuoa._xla.kernel import one_kernel_unless_batched
+from jnewuoa._xla.meshes import on_mesh_of, whole, whole_batch
 
 
 class BadValueError(TypeError, ValueError):
@@ -51,12 +54,22 @@ def check_state(state: Any) -> State:
 
 def over_batch(function: Callable[..., Any], state: State) -> Callable[..., Any]:
     """`function`, mapped over whatever batch axes the state has."""
-    for _ in range(np.ndim(state.status)):
-        function = jax.vmap(function)
-    return function
+
+    def each(depth: int, *arguments: Any) -> Any:
+        with on_mesh_of(arguments):
+            if depth == 0:
+                return whole(function(*whole(arguments)))
+            return jax.vmap(functools.partial(each, depth - 1))(
+                *jax.tree.map(whole_batch, arguments)
+            )
+
+    return functools.partial(each, np.ndim(state.status))
 
 
-begin = jax.jit(machine.begin, static_argnums=0)
+@functools.partial(jax.jit, static_argnums=0)
+def begin(config: Config, x0: Array, options: Options) -> State:
+    with on_mesh_of((x0, options)):
+        return whole(machine.begin(config, *whole((x0, options))))
 
 
 def init(x0: Any, **options: Any) -> State:

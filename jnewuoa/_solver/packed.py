@@ -48,7 +48,8 @@ class Packing:
     def advance(self) -> jax.stages.Compiled:
         """From a packed state to the next one and its status."""
         words = jax.ShapeDtypeStruct((self._spans[-1].stop + 1,), self.word)
-        lowered = jax.jit(one_kernel(self._advance, self._slots)).lower(words)
+        with jax.set_mesh(None), jax.disable_jit(False):  # the program outlives these settings
+            lowered = jax.jit(one_kernel(self._advance, self._slots)).lower(words)
         return compile_aside(lowered, for_one_kernel())
 
     def pack(self, state: State) -> np.ndarray:

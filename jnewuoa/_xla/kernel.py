@@ -19,6 +19,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
 
 from jnewuoa._xla.arrays import in_kernel
+from jnewuoa._xla.meshes import is_spread
 
 T = TypeVar("T")
 
@@ -104,6 +105,8 @@ def one_kernel(function: Callable[..., T], longest: int) -> Callable[..., T]:
         return _Reversed(leaves[::-1], structure)
 
     def marked(*arguments: Any) -> T:
+        if is_spread(arguments):  # JAX 0.10 cannot communicate from inside a kernel
+            return function(*arguments)
         outputs = set_xla_metadata(
             kernel(*arguments), inlineable="false", xla_cpu_small_call="true"
         )

@@ -1,0 +1,89 @@
+"""Inputs that live on a mesh of devices, which JAX records in their types.
+
+Only the objective's own data is ever split. The solver's arrays are whole on every device.
+"""
+
+import contextlib
+from typing import Any, TypeVar
+
+import jax
+from jax.core import Tracer
+from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
+
+T = TypeVar("T")
+
+
+def _types(tree: Any) -> list[Any]:
+    return [jax.typeof(leaf) for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+
+
+def _mesh_of(tree: Any) -> AbstractMesh:
+    """The current mesh, or else that of an array. It is empty if there is neither."""
+    current = jax.sharding.get_abstract_mesh()
+    meshes = (current, *(kind.sharding.mesh for kind in _types(tree)))
+    return next((mesh for mesh in meshes if not mesh.empty), current)
+
+
+def is_spread(tree: Any) -> bool:
+    """Whether XLA may divide the work on these arrays among devices."""
+    mesh = _mesh_of(tree)
+    split = any(any(kind.sharding.spec) for kind in _types(tree))
+    return split or any(mesh.shape[axis] > 1 for axis in mesh.auto_axes)
+
+
+def on_mesh_of(tree: Any) -> contextlib.AbstractContextManager[Any]:
+    """A scope whose new arrays can be combined with these."""
+    if any(kind.manual_axis_type.varying for kind in _types(tree)):
+        raise TypeError("To use jnewuoa inside jax.shard_map, pass check_vma=False to shard_map.")
+    mesh = _mesh_of(tree)
+    return contextlib.nullcontext() if mesh.empty else jax.sharding.use_abstract_mesh(mesh)
+
+
+def on_one_device_of(mesh: Mesh | None) -> contextlib.AbstractContextManager[Any]:
+    """A scope that traces as the body of a `shard_map` over this mesh does, if there is one."""
+    if mesh is None:
+        return contextlib.nullcontext()
+    manual = mesh.abstract_mesh.update_axis_types(dict.fromkeys(mesh.axis_names, AxisType.Manual))
+    return jax.sharding.use_abstract_mesh(manual)
+
+
+def _split(array: Any, spec: tuple[Any, ...]) -> Any:
+    mesh = jax.sharding.get_abstract_mesh()
+    if not mesh.explicit_axes:
+        return array
+    return jax.sharding.reshard(array, NamedSharding(mesh, PartitionSpec(*spec)))
+
+
+def whole(tree: T) -> T:
+    """The arrays, whole on each device of the scope's mesh."""
+    tree = jax.tree.map(lambda leaf: _split(leaf, ()), tree)
+    if not jax.sharding.get_abstract_mesh().auto_axes:
+        return tree
+    return jax.lax.with_sharding_constraint(tree, PartitionSpec())
+
+
+def whole_batch(array: Any) -> Any:
+    """The array with no explicit split along its first axis, so that it can be indexed."""
+    return _split(array, (None, *tuple(jax.typeof(array).sharding.spec)[1:]))
+
+
+def split_like(array: Any, original: Any) -> Any:
+    return _split(array, tuple(jax.typeof(original).sharding.spec))
+
+
+def as_used(mesh: Mesh, inputs: Any) -> Mesh:
+    """The mesh, with explicit axes only if the caller's arrays or scope have them.
+
+    Results on explicit axes would need `jax.set_mesh` for `grad` and for much else.
+    """
+    return mesh if _mesh_of(inputs).explicit_axes else Mesh(mesh.devices, mesh.axis_names)
+
+
+def moved_to(mesh: Mesh, tree: T) -> T:
+    """The tree, with each array that is tied to other devices copied to all of these."""
+
+    def move(leaf: Any) -> Any:
+        tied = isinstance(leaf, jax.Array) and not isinstance(leaf, Tracer) and leaf.committed
+        return jax.device_put(leaf, NamedSharding(mesh, PartitionSpec())) if tied else leaf
+
+    return jax.tree.map(move, tree)
