@@ -2,6 +2,7 @@
 
 import numpy as np
 
+import jnewuoa as jn
 from benchmarks import common, problems
 
 # Evaluations by (table, problem, choice of m), for n = 20, 40, 80 and 160. Left out: the rows at
@@ -60,6 +61,13 @@ def measure(task: tuple[str, int]) -> list[tuple]:
     return rows
 
 
+def trapped_share() -> float:
+    """How often rounding alone leads a run on CHROSEN to its local minimum, at n = 20."""
+    starts = -1 + 1e-13 * np.random.default_rng(0).normal(size=(300, 20))
+    runs = jn.multistart(problems.chrosen, starts, rhobeg=0.5, method="newuoa").runs
+    return float(np.mean(runs.fun > 1))
+
+
 def main() -> None:
     tasks = {(choice, size) for (*_, choice), row in PAPER.items() for size in range(len(row))}
     ordered = sorted(tasks, key=lambda task: -npt(task[0], SIZES[task[1]]))
@@ -71,6 +79,7 @@ def main() -> None:
     )
     errors = [row[7] / row[8] for row in rows if np.isfinite(row[8])]
     print(f"- error over Powell's: median {np.median(errors):.2f}, worst {max(errors):.3g}")
+    print(f"- CHROSEN from within 1e-12 of his start, at the local minimum: {trapped_share():.0%}")
 
 
 if __name__ == "__main__":
