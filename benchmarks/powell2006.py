@@ -63,8 +63,9 @@ def measure(task: tuple[str, int]) -> list[tuple]:
 
 def trapped_share() -> float:
     """How often rounding alone leads a run on CHROSEN to its local minimum, at n = 20."""
-    starts = -1 + 1e-13 * np.random.default_rng(0).normal(size=(300, 20))
-    runs = jn.multistart(problems.chrosen, starts, rhobeg=0.5, method="newuoa").runs
+    problem = problems.powell_2006("CHROSEN", 20, 0)
+    starts = problem.x0 + 1e-13 * np.random.default_rng(0).normal(size=(300, problem.x0.size))
+    runs = jn.multistart(problem.fun, starts, problem.args, method="newuoa", **problem.options).runs
     return float(np.mean(runs.fun > 1))
 
 

@@ -14,6 +14,7 @@ ROOT = Path(__file__).parents[1]
 METHODS = ("adaptive", "newuoa", "trb")
 X0 = np.array([0.6, 1.5, 0.7, 1.3])
 STARTS = np.random.default_rng(0).uniform(0.5, 2.0, (7, 4))
+BOX = {"lower": [-5, -5], "upper": 5}
 
 
 def chrosen(x, a=1.0):

@@ -8,9 +8,7 @@ import pytest
 import jnewuoa as jn
 from jnewuoa._xla import eager
 from jnewuoa._xla.kernel import fits_one_kernel, work_of
-from tests.helpers import STARTS, X0, assert_same, chrosen, himmelblau
-
-BOX = {"lower": [-5, -5], "upper": 5}
+from tests.helpers import BOX, STARTS, X0, assert_same, chrosen, himmelblau
 
 
 @pytest.mark.parametrize("schedule", [{}, {"lanes": 3}], ids=str)

@@ -11,12 +11,10 @@ import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jnewuoa as jn
-from tests.helpers import environment, himmelblau
+from tests.helpers import BOX, environment, himmelblau
 
-BOX = {"lower": [-5, -5], "upper": 5}
 DATA = np.random.default_rng(0).normal(size=(6, 3))
 MEAN, ZERO = DATA.mean(axis=0), np.zeros(3)
-both_kinds = pytest.mark.parametrize("kind", [AxisType.Explicit, AxisType.Auto], ids=str)
 
 
 def mesh_of(kind=AxisType.Explicit):
@@ -77,7 +75,7 @@ def test_what_a_mesh_cannot_run_is_named():
         jn.multistart(lambda x: 1.0, DATA, mesh=mesh)
 
 
-@both_kinds
+@pytest.mark.parametrize("kind", [AxisType.Explicit, AxisType.Auto], ids=str)
 def test_sharded_data_bounds_and_starts_under_jit_and_grad(kind):
     def total(data, lower):
         return jn.minimize(misfit, lower + 1, (data,), lower=lower).x.sum()

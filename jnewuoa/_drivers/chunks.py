@@ -20,7 +20,7 @@ from jnewuoa._drivers.loops import Job, Plan
 from jnewuoa._drivers.monitor import Progress
 from jnewuoa._drivers.objective import subkey
 from jnewuoa._drivers.outcome import Runs
-from jnewuoa._solver.result import Result
+from jnewuoa._solver.result import Result, first_rows
 from jnewuoa._xla.eager import for_lanes, for_one_kernel
 from jnewuoa._xla.meshes import is_spread, on_mesh_of, whole
 
@@ -139,11 +139,6 @@ def _compiled_chunk(plan: Plan, job: Job) -> jax.stages.Compiled:
     return lowered.compile(dict(options) if job.objective.program.fits_one_kernel else None)
 
 
-def _first(count: int, leaf: Array) -> Any:
-    """In NumPy, which spares a compilation for every count, unless it is a PRNG key."""
-    return (leaf if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) else np.asarray(leaf))[:count]
-
-
 def solve_on_threads(plan: Plan, job: Job, progress: Progress) -> tuple[Result, Runs]:
     """The same, eagerly, with a thread for each core. Results are NumPy arrays."""
     starts, size = np.asarray(job.start), chunk_size(plan)
@@ -172,7 +167,7 @@ def solve_on_threads(plan: Plan, job: Job, progress: Progress) -> tuple[Result, 
                 chunk = job._replace(start=_padded(starts[part], size, np))
                 results = solve(chunk, np.int32(part.start))
                 taken = part.stop - part.start
-                results = jax.tree.map(functools.partial(_first, taken), results)
+                results = jax.tree.map(functools.partial(first_rows, count=taken), results)
                 for all_, new in zip(runs, runs_of(results), strict=True):
                     all_[part] = new
                 best = best_of(results, xp=np)

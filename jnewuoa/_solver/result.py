@@ -112,12 +112,13 @@ def structured(result: Result, layout: Layout) -> Result:
     history = result.history
     if history is not None:
         if not is_traced((history, result.nfev)) and not np.ndim(result.nfev):
-            history = History(*(_first(part, int(result.nfev)) for part in history))
+            history = History(*(first_rows(part, int(result.nfev)) for part in history))
         history = History(layout.unflatten(history.x), history.fun)
     x, grad = layout.unflatten(result.x), layout.unflatten(result.grad)
     return dataclasses.replace(result, x=x, grad=grad, history=history)
 
 
-def _first(array: Any, count: int) -> np.ndarray:
-    # Cutting in NumPy spares a compilation for every length.
-    return np.asarray(array)[:count]
+def first_rows(array: Any, count: int) -> Any:
+    """Cut in NumPy, which spares a compilation for every count, unless it holds PRNG keys."""
+    is_key = jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
+    return (array if is_key else np.asarray(array))[:count]
