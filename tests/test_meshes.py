@@ -113,7 +113,7 @@ def test_vmap_takes_a_sharded_batch_and_shard_map_divides_it():
         jax.jit(divided())(data)
 
 
-def test_two_processes_each_get_the_global_best():
+def test_two_processes_each_get_the_global_best_from_a_cold_and_a_warm_cache(tmp_path):
     script = """
 import sys, jax, numpy as np
 port, rank = sys.argv[1], int(sys.argv[2])
@@ -128,21 +128,31 @@ mesh = jax.sharding.Mesh(np.array(jax.devices()), ("d",))
 out = jn.multistart(lambda x: (x[0] ** 2 - 1) ** 2 + 0.1 * x[0], starts, rhobeg=0.1, mesh=mesh)
 print("found", mesh.size, np.round(out.best.x[0], 3), [m.count for m in out.minima()])
 """
+    for _ in range(2):
+        for output in run_twins(script, tmp_path):
+            assert "found 2 -1.012 [1, 4]" in output
+        assert list(tmp_path.glob("jit_round*"))  # the cache is in use again afterwards
+
+
+def run_twins(script, cache):
+    settings = {
+        "JAX_COMPILATION_CACHE_DIR": str(cache),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     processes = [
         subprocess.Popen(
             [sys.executable, "-c", script, str(port), str(rank)],
-            env=environment(),
+            env=environment() | settings,
             stdout=subprocess.PIPE,
             text=True,
         )
         for rank in (0, 1)
     ]
     try:
-        for process in processes:
-            assert "found 2 -1.012 [1, 4]" in process.communicate(timeout=200)[0]
+        return [process.communicate(timeout=200)[0] for process in processes]
     finally:
         for process in processes:
             process.kill()

@@ -21,7 +21,7 @@ from jnewuoa._solver.layout import is_traced
 from jnewuoa._solver.options import Options, parse
 from jnewuoa._solver.result import Result, structured
 from jnewuoa._solver.state import State
-from jnewuoa._xla.meshes import as_used, moved_to
+from jnewuoa._xla.meshes import as_used, moved_to, uncached_across_processes
 
 # Runs that end within this share of a variable's size, or this many rhoend, found the same minimum.
 SAME_PLACE = 1e-3
@@ -77,7 +77,8 @@ def multistart(
             job = Job(start, objective, parsed, settings.noise_key)  # type: ignore[arg-type]
             if mesh is not None:
                 mesh = as_used(mesh, (starts, job))
-                best, runs = chunks.solve_on_mesh(plan, moved_to(mesh, job), mesh)
+                with uncached_across_processes(mesh):
+                    best, runs = chunks.solve_on_mesh(plan, moved_to(mesh, job), mesh)
             elif eager and not is_traced(job):
                 progress = Progress(settings.progress, len(start))
                 best, runs = chunks.solve_on_threads(plan, job, progress)

@@ -4,6 +4,7 @@ Only the objective's own data is ever split. The solver's arrays are whole on ev
 """
 
 import contextlib
+from collections.abc import Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -77,6 +78,25 @@ def as_used(mesh: Mesh, inputs: Any) -> Mesh:
     Results on explicit axes would need `jax.set_mesh` for `grad` and for much else.
     """
     return mesh if _mesh_of(inputs).explicit_axes else Mesh(mesh.devices, mesh.axis_names)
+
+
+@contextlib.contextmanager
+def uncached_across_processes(mesh: Mesh) -> Iterator[None]:
+    """A scope whose programs stay out of the persistent cache, if the mesh joins CPU processes.
+
+    Only the first of them ever finds a program there. On JAX 0.12, the collectives of a program
+    that was loaded never meet those of the same program freshly compiled, and both wait for ever.
+    """
+    if not mesh.is_multi_process or mesh.devices.flat[0].platform != "cpu":
+        yield
+        return
+    threshold = "jax_persistent_cache_min_compile_time_secs"
+    usual = getattr(jax.config, threshold)
+    jax.config.update(threshold, float("inf"))
+    try:
+        yield
+    finally:
+        jax.config.update(threshold, usual)
 
 
 def moved_to(mesh: Mesh, tree: T) -> T:
