@@ -24,7 +24,7 @@ def test_it_saves_evaluations_on_ill_conditioned_problems_at_the_same_accuracy()
 def test_deflation_follows_a_fall_in_curvature_and_never_a_rise():
     offsets = np.random.default_rng(0).standard_normal((9, 4))
     inverse, rises = factored(offsets), (offsets**2).sum(axis=1)
-    seen = offsets.T @ ((inverse.factor @ inverse.factor.T @ rises)[:, None] * offsets)
+    seen = offsets.T @ ((inverse.factor.T @ inverse.factor @ rises)[:, None] * offsets)
     tenth = 0.1 * np.sum(seen**2) / 2  # the trend of an update that adds a tenth of what is seen
     assert deflation(inverse, rises, -tenth) == pytest.approx(np.exp(-0.1 * DEFLATION))
     assert deflation(inverse, rises, tenth) == deflation(inverse, rises, np.nan) == 1

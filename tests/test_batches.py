@@ -140,6 +140,14 @@ def test_a_simple_objective_compiles_to_one_kernel():
     assert "xla_cpu_small_call" in entry and " while(" not in entry
 
 
+@pytest.mark.parametrize("options", [{}, {"method": "newuoa"}, {"lower": -5.0}], ids=str)
+def test_no_loop_carries_a_matrix_transposed(options):
+    """XLA would copy it, element by element, several times in each step."""
+    text = jax.jit(lambda x0: jn.minimize(chrosen, x0, **options)).lower(X0).compile().as_text()
+    loops = "".join(line for line in text.splitlines() if " while(" in line)
+    assert "{1,0}" in loops and "{0,1}" not in loops
+
+
 def test_an_objective_s_work_is_counted_at_any_depth():
     def work(fun):
         return work_of(jax.make_jaxpr(lambda x: jax.jit(fun)(x).sum())(X0).jaxpr)

@@ -27,7 +27,7 @@ def dense_inverse(offsets):
 
 def assembled(inverse, keep=slice(None)):
     factor, gradients, corner = map(np.asarray, inverse)
-    factor, gradients = factor[keep], gradients[keep]
+    factor, gradients = factor.T[keep], gradients.T[keep]
     return np.block([[factor @ factor.T, gradients], [gradients.T, corner]])
 
 
@@ -35,7 +35,7 @@ def factored(offsets):
     m, n = offsets.shape
     h = dense_inverse(offsets)
     values, vectors = np.linalg.eigh(h[:m, :m])
-    return Inverse(vectors[:, n + 1 :] * np.sqrt(values[n + 1 :]), h[:m, m:], h[m:, m:])
+    return Inverse((vectors[:, n + 1 :] * np.sqrt(values[n + 1 :])).T, h[m:, :m], h[m:, m:])
 
 
 def assert_inverse(inverse, offsets, keep=slice(None), tolerance=1e-7):
@@ -51,12 +51,22 @@ def assert_inverse(inverse, offsets, keep=slice(None), tolerance=1e-7):
 def points_of(offsets, best=0, active=None):
     active = np.ones(len(offsets), bool) if active is None else active
     return Points(
-        offsets,
+        offsets.T,
         np.zeros(len(offsets)),
         active,
         np.int32(best),
         ((offsets - offsets[best]) ** 2).sum(axis=1),
     )
+
+
+def flipped(h):
+    """From `Inverse` to the layout of `update_H`, which has a row for each point, or back."""
+    return Inverse(h[0].T, h[1].T, h[2])
+
+
+def rebuilt_from(points):
+    n, m = points.offsets.shape
+    return jax.jit(rebuild_inverse, static_argnums=1)(points, m - n - 1)
 
 
 @pytest.mark.parametrize(("n", "m"), SIZES)
@@ -71,11 +81,11 @@ def test_h_stays_the_inverse_of_w_through_updates_and_shifts(n, m):
             np.where(np.arange(m)[:, None] == t, offsets[best] + step, offsets) for t in range(m)
         ]
         slot = int(np.argmin([np.abs(dense_inverse(points)).max() for points in moved]))
-        inverse = Inverse(*jn.update_H(tuple(inverse), offsets, best, step, slot))
+        inverse = flipped(jn.update_H(tuple(flipped(inverse)), offsets, best, step, slot))
         offsets, best = moved[slot], rng.integers(m)
         if count % 20 == 0:
             points, inverse, _ = shift(points_of(offsets, best), inverse, model)
-            offsets = np.asarray(points.offsets)
+            offsets = np.asarray(points.offsets).T
             assert not offsets[best].any()
     assert_inverse(inverse, offsets)
 
@@ -84,9 +94,9 @@ def test_update_h_maps_over_a_batch():
     rng = np.random.default_rng(0)
     offsets, steps = rng.standard_normal((5, 3)), rng.standard_normal((2, 3))
     batch = jax.vmap(jn.update_H, (None, None, None, 0, 0))
-    updated = batch(tuple(factored(offsets)), offsets, 0, steps, np.array([1, 2]))
+    updated = batch(tuple(flipped(factored(offsets))), offsets, 0, steps, np.array([1, 2]))
     offsets[2] = offsets[0] + steps[1]
-    assert_inverse([part[1] for part in updated], offsets)
+    assert_inverse(flipped([part[1] for part in updated]), offsets)
 
 
 def test_a_shift_keeps_the_hessian():
@@ -95,7 +105,7 @@ def test_a_shift_keeps_the_hessian():
     model = Quadratic(np.zeros(8), random_matrix(rng, 8), rng.standard_normal(17))
     points, _, shifted = jax.jit(shift_origin)(points_of(offsets, 3), factored(offsets), model)
     np.testing.assert_allclose(
-        hessian(shifted, points.offsets), hessian(model, offsets), atol=1e-11
+        hessian(shifted, points.offsets), hessian(model, offsets.T), atol=1e-11
     )
 
 
@@ -103,7 +113,7 @@ def test_a_shift_keeps_the_hessian():
 def test_rebuild_gives_the_inverse(n, m):
     offsets = np.random.default_rng(m).standard_normal((m, n))
     offsets -= offsets[1]
-    rebuilt = jax.jit(rebuild_inverse)(points_of(offsets, 1))
+    rebuilt = rebuilt_from(points_of(offsets, 1))
     assert rebuilt.active.all() and rebuilt.dimension == n
     assert_inverse(rebuilt.inverse, offsets)
 
@@ -112,7 +122,7 @@ def test_rebuild_drops_a_dependent_point_and_growth_refills_its_slot():
     rng = np.random.default_rng(0)
     offsets = rng.standard_normal((10, 3))
     offsets[0], offsets[2], offsets[3] = 0, 2 * offsets[1], -offsets[1]  # four on one line
-    inverse, active, _ = jax.jit(rebuild_inverse)(points_of(offsets))
+    inverse, active, _ = rebuilt_from(points_of(offsets))
     active = np.asarray(active)
     assert active.sum() == 9 and active[4:].all()
     assert_inverse(inverse, offsets, active)
@@ -128,20 +138,20 @@ def test_first_points_are_independent_for_every_npt():
     for npt in range(n + 2, 22):
         room = np.array([np.inf, 0.0, 1e-9, 0.7, 3.0])
         offsets = first_points.axis_points(room, room[::-1] + 2, 1.0, npt, 21)
-        points = points_of(np.asarray(offsets), active=np.arange(21) < npt)
-        offsets = np.asarray(first_points.pair_points(points, npt, np.ones(n, bool))[0])
+        points = points_of(np.asarray(offsets).T, active=np.arange(21) < npt)
+        offsets = np.asarray(first_points.pair_points(points, npt, np.ones(n, bool))[0]).T
         assert (offsets >= -room).all()
-        rebuilt = jax.jit(rebuild_inverse)(points_of(offsets, active=points.active))
+        rebuilt = rebuilt_from(points_of(offsets, active=points.active))
         assert rebuilt.active.sum() == npt
         assert_inverse(rebuilt.inverse, offsets, slice(npt))
     # The paper's example of the order of the pairs, after (3.5).
-    pairs = [set(np.flatnonzero(axes) + 1) for axes in first_points.pair_axes(5, 20, 20)[11:]]
+    pairs = [set(np.flatnonzero(axes) + 1) for axes in first_points.pair_axes(5, 20, 20).T[11:]]
     assert pairs == [{1, 2}, {2, 3}, {3, 4}, {4, 5}, {5, 1}, {1, 3}, {2, 4}, {3, 5}, {4, 1}]
 
 
 def assert_interpolates(state):
     points, model = jax.device_get((state.points, state.model))
-    steps = (points.offsets - points.offsets[points.best])[points.active]
+    steps = (points.offsets.T - points.offsets[:, points.best])[points.active]
     curvature = np.asarray(jax.jit(hessian)(model, points.offsets))
     rises = state.frame.value_unit * (
         steps @ model.gradient + 0.5 * ((steps @ curvature) * steps).sum(1)
@@ -162,12 +172,12 @@ def test_q_interpolates_and_h_inverts_throughout_a_run(method, n, npt):
         if state.record.nfev >= npt and state.record.nfev % 10 == 0:
             assert_interpolates(state)
             active = np.asarray(state.points.active)
-            assert_inverse(state.inverse, state.points.offsets, active, tolerance=1e-4)
-            offsets = np.asarray(state.points.offsets)
+            assert_inverse(state.inverse, state.points.offsets.T, active, tolerance=1e-4)
+            offsets = np.asarray(state.points.offsets).T
             distances = ((offsets - offsets[state.points.best]) ** 2).sum(axis=1)[active]
             np.testing.assert_allclose(state.points.distances[active], distances, rtol=1e-6)
             np.testing.assert_allclose(
-                state.alphas, (state.inverse.factor**2).sum(axis=1), rtol=1e-6
+                state.alphas, (state.inverse.factor**2).sum(axis=0), rtol=1e-6
             )
             checked += 1
     assert checked >= 8 and jn.result(state).success
@@ -201,10 +211,10 @@ def test_a_run_recovers_from_damage(method, damage):
     )
     state = update(state, inverse=inverse)
     if damage == "points":  # all in one plane, so that no H exists
-        state = update(state, points={"offsets": state.points.offsets.at[:, 0].set(0)})
+        state = update(state, points={"offsets": state.points.offsets.at[0].set(0)})
     for _ in range(15):
         state = jn.tell(state, chrosen(np.asarray(jn.ask(state))))
-    assert_inverse(state.inverse, state.points.offsets, np.asarray(state.points.active), 1e-5)
+    assert_inverse(state.inverse, state.points.offsets.T, np.asarray(state.points.active), 1e-5)
     assert_interpolates(state)
     while not state.done:
         state = jn.tell(state, chrosen(np.asarray(jn.ask(state))))

@@ -144,7 +144,7 @@ def test_bigden_acts_only_on_a_spoilt_denominator_and_enlarges_it():
 
     @jax.jit
     def sigma(inverse, points, step):
-        return denominators((inverse.factor**2).sum(axis=1), appraise(inverse, points, step))[1]
+        return denominators((inverse.factor**2).sum(axis=0), appraise(inverse, points, step))[1]
 
     for seed in range(5):
         offsets, rng = geometry_case(seed)[0], np.random.default_rng(seed)

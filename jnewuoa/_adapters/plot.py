@@ -84,7 +84,7 @@ def path(
 
     ax.plot(*points.T, ".", color="0.4", ms=4, label="evaluations")
     ax.plot(*points[values <= np.fmin.accumulate(values)].T, ".-", label="best so far")
-    offsets = state.points.offsets - state.points.best_offset[None]
+    offsets = state.points.offsets.T - state.points.best_offset[None]
     current = np.asarray(jax.vmap(lambda step: locate(state, step))(offsets))
     current = current[np.asarray(state.points.active)]
     ax.plot(*current.T, "o", mfc="none", ms=9, color="C3", label="interpolation points")

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jnewuoa._model.points import Points
-from jnewuoa._xla.arrays import column, indices, matvec, row, row_max, where
+from jnewuoa._xla.arrays import column, column_max, column_sums, indices, row, where
 
 # The two points of an axis go on opposite sides if each side has this share of the radius.
 LEAST_SIDE = 0.5
@@ -24,27 +24,27 @@ def axis_points(below: Array, above: Array, radius: Array, npt: int, slots: int)
     )
     first = where(both_sides, jnp.minimum(radius, above), one_side)
     second = where(both_sides, -jnp.minimum(radius, below), 2.0 * one_side)
-    place = column(indices(slots)) - row(indices(n))
-    offsets = where(place == 1, row(first), where(place == n + 1, row(second), 0.0))
-    return where(column(indices(slots)) < npt, offsets, 0.0)
+    place = row(indices(slots)) - column(indices(n))
+    offsets = where(place == 1, column(first), where(place == n + 1, column(second), 0.0))
+    return where(row(indices(slots)) < npt, offsets, 0.0)
 
 
 def pair_axes(n: int, npt: int, slots: int) -> np.ndarray:
     """For each slot, the two axes p and q of (3.3); no axis for the other slots."""
-    axes = np.zeros((slots, n), bool)
+    axes = np.zeros((n, slots), bool)
     extra = np.arange(2 * n + 1, npt)
     gap, p = np.divmod(extra - n - 1, n)
-    axes[extra, p] = axes[extra, (p + gap) % n] = True
+    axes[p, extra] = axes[(p + gap) % n, extra] = True
     return axes
 
 
 def pair_points(points: Points, npt: int, free: Array) -> tuple[Array, Array]:
     """The offsets with the points (3.3) added, and the slots of those that move free variables."""
-    slots, n = points.offsets.shape
+    n, slots = points.offsets.shape
     axes = jnp.asarray(pair_axes(n, npt, slots))
     ones = jnp.ones(n, points.offsets.dtype)
-    lengths = matvec(points.offsets, ones)
+    lengths = column_sums(points.offsets)
     first, second = slice(1, n + 1), slice(n + 1, 2 * n + 1)
     better = where(points.values[second] < points.values[first], lengths[second], lengths[first])
-    wanted = axes.any(axis=1) & (row_max(where(axes & ~row(free), row(ones), 0.0)) == 0)
-    return where(axes & column(wanted), row(better), points.offsets), wanted
+    wanted = axes.any(axis=0) & (column_max(where(axes & ~column(free), column(ones), 0.0)) == 0)
+    return where(axes & row(wanted), column(better), points.offsets), wanted

@@ -5,16 +5,26 @@ from typing import NamedTuple
 from jax import Array, lax
 
 from jnewuoa._model.points import Points
-from jnewuoa._xla.arrays import divide, dot, indices, matvec, outer, take, vecmat, where
+from jnewuoa._xla.arrays import (
+    divide,
+    dot,
+    indices,
+    matvec,
+    outer,
+    symmetric_times,
+    take,
+    vecmat,
+    where,
+)
 
 
 class Inverse(NamedTuple):
     """H of (3.12) without the row and column of the constant term."""
 
     factor: Array
-    """Z, with Ω = Z Zᵀ, (m, m - n - 1). Columns beyond the rank are zero."""
+    """Zᵀ, with Ω = Z Zᵀ, (r, m). A set of k points leaves all but k - n - 1 rows zero."""
     gradients: Array
-    """Ξᵀ: row j is the gradient of the j-th Lagrange function at x_0, (m, n)."""
+    """Ξ: column j is the gradient of the j-th Lagrange function at x_0, (n, m)."""
     corner: Array
     """Υ, (n, n)."""
 
@@ -62,12 +72,12 @@ class Exchange(NamedTuple):
 def appraise(inverse: Inverse, points: Points, step: Array) -> Candidate:
     """H w and β for the point x_opt + step, by (4.25) and (4.26)."""
     best = points.best_offset
-    along = matvec(points.offsets, step)
-    change = along * (matvec(points.offsets, best) + 0.5 * along)  # w - v, by (6.24)
-    reduced = vecmat(change, inverse.factor)
-    mixed = vecmat(change, inverse.gradients)
-    tail = mixed + matvec(inverse.corner, step)
-    lagrange = matvec(inverse.factor, reduced) + matvec(inverse.gradients, step)
+    along = vecmat(step, points.offsets)
+    change = along * (vecmat(best, points.offsets) + 0.5 * along)  # w - v, by (6.24)
+    reduced = matvec(inverse.factor, change)
+    mixed = matvec(inverse.gradients, change)
+    tail = mixed + symmetric_times(inverse.corner, step)
+    lagrange = vecmat(reduced, inverse.factor) + vecmat(step, inverse.gradients)
     cross, length = dot(best, step), dot(step, step)
     # The square bracket of (6.29), expanded so that nothing of size ‖x_opt - x_0‖⁴ cancels.
     quartic = cross * cross + length * (dot(best, best) + 2.0 * cross + 0.5 * length)
@@ -84,8 +94,8 @@ def denominators(alphas: Array, candidate: Candidate) -> Array:
 
 def lagrange_column(inverse: Inverse, slot: Array) -> Column:
     """The coefficients of one Lagrange function."""
-    weights = matvec(inverse.factor, take(inverse.factor, slot))
-    return Column(weights, take(inverse.gradients, slot))
+    weights = vecmat(take(inverse.factor, slot, axis=1), inverse.factor)
+    return Column(weights, take(inverse.gradients, slot, axis=1))
 
 
 def plan_exchange(
@@ -99,13 +109,13 @@ def plan_exchange(
     An empty slot is filled by naming an unused column of Z in `new_column` (negative otherwise).
     W then gains a row and a column, and its inverse follows from the same formulae with α = 1.
     """
-    direction = take(inverse.factor, slot)
+    direction = take(inverse.factor, slot, axis=1)
     if new_column is not None:
         direction = where(indices(direction.size) == new_column, 1.0, direction)
     alpha, beta, tau = dot(direction, direction), candidate.beta, take(candidate.lagrange, slot)
     sigma = alpha * beta + tau * tau
     residual = where(indices(candidate.lagrange.size) == slot, 1.0, 0.0) - candidate.lagrange
-    old = Column(matvec(inverse.factor, direction), take(inverse.gradients, slot))
+    old = Column(vecmat(direction, inverse.factor), take(inverse.gradients, slot, axis=1))
     root = lax.rsqrt(sigma)
     return Exchange(
         alpha=alpha,
@@ -126,10 +136,10 @@ def exchanged(inverse: Inverse, change: Exchange) -> Inverse:
     """H after an exchange. It reads H only element by element, so XLA updates H in place."""
     residual, old, by_residual = change.residual, change.old, change.new.gradient
     return Inverse(
-        inverse.factor + outer(change.moved, change.direction),
+        inverse.factor + outer(change.direction, change.moved),
         inverse.gradients
-        + outer(residual.weights, by_residual)
-        + outer(old.weights, change.by_old),
+        + outer(by_residual, residual.weights)
+        + outer(change.by_old, old.weights),
         inverse.corner + outer(residual.gradient, by_residual) + outer(old.gradient, change.by_old),
     )
 

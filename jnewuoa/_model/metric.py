@@ -12,12 +12,13 @@ from jax import Array, lax
 
 from jnewuoa._xla.arrays import (
     column,
+    column_max,
+    column_squares,
     divide,
     indices,
     matmul,
     outer,
     row,
-    row_max,
     row_squares,
     take,
     where,
@@ -57,7 +58,7 @@ def reach(metric: Metric, free: Array) -> Array:
 
 def axis_aligned(metric: Metric) -> Metric:
     """The diagonal metric that gives each axis the same length as this one does."""
-    lengths = jnp.sqrt(row_squares(metric.inverse.T))
+    lengths = jnp.sqrt(column_squares(metric.inverse))
     eye = jnp.eye(lengths.size, dtype=lengths.dtype)
     return Metric(eye / lengths[None], eye * lengths[None])
 
@@ -76,7 +77,7 @@ def rounding_change(
     """
     n = free.size
     eye = jnp.eye(n, dtype=hessian.dtype)
-    scale = divide(1.0, row_max(jnp.abs(hessian)).max())
+    scale = divide(1.0, column_max(jnp.abs(hessian)).max())
     hessian = hessian * scale
     # Adding a multiple of Tᵀ T draws the metric back toward the user's variables. It does so as far
     # as the Hessian is in doubt, and it stops a direction where F is flat from stretching for ever.

@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jnewuoa._xla.arrays import argmax, column, row, take, where
+from jnewuoa._xla.arrays import column, near_argmax, row, take, where
 
 
 class Points(NamedTuple):
     """The points that the model interpolates, in a fixed number m of slots."""
 
     offsets: Array
-    """x_j - x_0, (m, n)."""
+    """x_j - x_0 in column j, (n, m)."""
     values: Array
     """F(x_j), (m,)."""
     active: Array
@@ -24,11 +24,11 @@ class Points(NamedTuple):
     @property
     def farthest(self) -> Array:
         """The slot of the point that is furthest from x_opt."""
-        return argmax(where(self.active, self.distances, 0.0))
+        return near_argmax(where(self.active, self.distances, 0.0))
 
     @property
     def best_offset(self) -> Array:
-        return take(self.offsets, self.best)
+        return take(self.offsets, self.best, axis=1)
 
     @property
     def best_value(self) -> Array:
@@ -42,5 +42,5 @@ class Points(NamedTuple):
 
 def centred(points: Points) -> Points:
     """The points with x_opt as their origin, and zeros in the empty slots."""
-    offsets = where(column(points.active), points.offsets - row(points.best_offset), 0.0)
+    offsets = where(row(points.active), points.offsets - column(points.best_offset), 0.0)
     return points._replace(offsets=offsets)

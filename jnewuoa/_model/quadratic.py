@@ -7,7 +7,19 @@ from jax import Array
 
 from jnewuoa._model.inverse import Column, Inverse
 from jnewuoa._model.points import Points
-from jnewuoa._xla.arrays import column, divide, dot, matmul, matvec, outer, put, take, vecmat, where
+from jnewuoa._xla.arrays import (
+    column,
+    divide,
+    dot,
+    matmul,
+    matvec,
+    outer,
+    put,
+    symmetric_times,
+    take,
+    vecmat,
+    where,
+)
 
 # Up to this n, forming ∇²Q outright costs less than the products (5.3) that it saves.
 EXPLICIT_SIZE = 6
@@ -29,21 +41,21 @@ class Quadratic(NamedTuple):
 
 
 def _is_explicit(offsets: Array) -> bool:
-    return offsets.shape[1] <= EXPLICIT_SIZE
+    return offsets.shape[0] <= EXPLICIT_SIZE
 
 
 def implicit_times(weights: Array, offsets: Array, vector: Array) -> Array:
     """(Σ γ_j y_j y_jᵀ) vector, by (6.15)."""
-    return vecmat(weights * matvec(offsets, vector), offsets)
+    return matvec(offsets, weights * vecmat(vector, offsets))
 
 
 def _implicit_matrix(weights: Array, offsets: Array) -> Array:
-    return matmul((column(weights) * offsets).T, offsets)
+    return matmul(offsets, column(weights) * offsets.T)
 
 
 def hessian_times(model: Quadratic, offsets: Array, vector: Array) -> Array:
     """∇²Q vector, by (5.3)."""
-    product = matvec(model.explicit, vector)
+    product = symmetric_times(model.explicit, vector)
     if _is_explicit(offsets):
         return product
     return product + implicit_times(model.weights, offsets, vector)
@@ -89,12 +101,12 @@ def deflation(inverse: Inverse, rises: Array, trend: Array) -> Array:
     rest is likely to be too steep as well. `trend` is the sum of ⟨∇²D, ∇²Q⟩ / 2 over those updates,
     and `rises` holds Q at the points, less a constant.
     """
-    seen = vecmat(rises, inverse.factor)  # its square is ‖∇²Q_int‖² / 2
+    seen = matvec(inverse.factor, rises)  # its square is ‖∇²Q_int‖² / 2
     fall = where(trend < 0, divide(-trend, dot(seen, seen)), 0.0)
     return jnp.maximum(jnp.exp(-DEFLATION * fall), LEAST_KEPT)
 
 
 def least_norm_fit(inverse: Inverse, residuals: Array) -> Column:
     """The quadratic of least ‖∇²D‖_F that takes these values at the points: (3.10)."""
-    weights = matvec(inverse.factor, vecmat(residuals, inverse.factor))
-    return Column(weights, vecmat(residuals, inverse.gradients))
+    weights = vecmat(matvec(inverse.factor, residuals), inverse.factor)
+    return Column(weights, matvec(inverse.gradients, residuals))

@@ -14,15 +14,17 @@ from jax import Array, lax
 from jnewuoa._model.inverse import Inverse
 from jnewuoa._model.points import Points
 from jnewuoa._xla.arrays import (
-    argmax,
     column,
     column_sums,
     divide,
     indices,
     matmul,
+    matvec,
+    near_argmax,
     outer,
     put,
     row,
+    row_sums,
     rows_at,
     take,
     vecmat,
@@ -53,31 +55,33 @@ class _Factorization(NamedTuple):
     columns: Array
     """Zᵀ so far, (r, m)."""
     overlaps: Array
-    """The product under A of each of those columns with each column of weights, (r, m + n)."""
+    """The product under A of each of those with each row of weights, (r, m + n)."""
     gradients: Array
-    """Ξᵀ of the points that have joined, (m, n)."""
+    """Ξ of the points that have joined, (n, m)."""
     pivots: Array
     """β of each point, were it the next to join; -inf once it has."""
 
 
-def rebuild_inverse(points: Points) -> Rebuilt:
+def rebuild_inverse(points: Points, rank: int) -> Rebuilt:
     """H for as many of the active points as are independent. Empty slots must hold zeros."""
-    offsets, (m, n) = points.offsets, points.offsets.shape
+    offsets, (n, m) = points.offsets, points.offsets.shape
     is_best = indices(m) == points.best
     table, vertices = _find_simplex(points)
     is_vertex = (column(vertices) == row(indices(m))).any(axis=0) & ~is_best
     # The weights on the points that cancel each point make up N. Those that cancel each axis make
-    # up Lᵀ, the gradients of linear interpolation on the vertices. Below them comes A times each.
-    differences = jnp.eye(m, dtype=offsets.dtype) - column(is_best.astype(offsets.dtype))
-    own = jnp.concatenate([differences, 0.5 * matmul(offsets, offsets.T) ** 2])
-    both = jnp.pad(own, ((0, 0), (0, n))) + matmul(rows_at(own.T, vertices).T, table[n:])
-    weights, images = both[:m], both[m:]
-    sizes = vecmat(points.distances, jnp.abs(weights))[:m] ** 2
+    # up L, the gradients of linear interpolation on the vertices. Each is a row, with A times it
+    # beside it.
+    differences = jnp.eye(m, dtype=offsets.dtype) - row(is_best.astype(offsets.dtype))
+    own = jnp.concatenate([differences, 0.5 * matmul(offsets.T, offsets) ** 2], axis=1)
+    both = jnp.pad(own, ((0, n), (0, 0))) + matmul(table[n:].T, rows_at(own, vertices))
+    weights, images = both[:, :m], both[:, m:]
+    sizes = matvec(jnp.abs(weights[:m]), points.distances) ** 2
     others = points.active & ~is_vertex & ~is_best
-    columns, _, gradients, pivots = _factorize(weights, images, where(others, sizes, jnp.inf))
-    corner = -matmul(images[:, m:].T, gradients)  # Υ = -L A Ξᵀ
+    sizes = where(others, sizes, jnp.inf)
+    columns, _, gradients, pivots = _factorize(weights, images, sizes, rank)
+    corner = -matmul(images[m:], gradients.T)  # Υ = -L A Ξᵀ
     return Rebuilt(
-        Inverse(columns.T, gradients, 0.5 * (corner + corner.T)),
+        Inverse(columns, gradients, 0.5 * (corner + corner.T)),
         is_vertex | is_best | (pivots == -jnp.inf),
         jnp.sum(is_vertex, dtype=np.int32),
     )
@@ -85,14 +89,14 @@ def rebuild_inverse(points: Points) -> Rebuilt:
 
 def _find_simplex(points: Points) -> _Simplex:
     """Choose n points that span the space well, preferring those near x_opt."""
-    offsets, (m, n), dtype = points.offsets, points.offsets.shape, points.offsets.dtype
+    offsets, (n, m), dtype = points.offsets, points.offsets.shape, points.offsets.dtype
     floor = PIVOT_MARGIN * jnp.finfo(dtype).eps * points.distances
     nearness = divide(1.0, points.distances)
 
     def choose(k: Array, so_far: _Simplex) -> _Simplex:
         table, vertices = so_far
         heights = column_sums(table[:n] ** 2)[:m]
-        slot = argmax(where(heights > floor, heights * nearness * nearness, 0.0))
+        slot = near_argmax(where(heights > floor, heights * nearness * nearness, 0.0))
         height = take(heights, slot)
         found = height > take(floor, slot)
         line = where(indices(2 * n) == n + k, 1.0, take(table, slot, axis=1))
@@ -102,36 +106,35 @@ def _find_simplex(points: Points) -> _Simplex:
             put(vertices, k, where(found, slot, points.best)),
         )
 
-    vectors = jnp.concatenate([offsets.T, -jnp.eye(n, dtype=dtype)], axis=1)
+    vectors = jnp.concatenate([offsets, -jnp.eye(n, dtype=dtype)], axis=1)
     start = _Simplex(jnp.pad(vectors, ((0, n), (0, 0))), jnp.zeros(n, np.int32))
     return lax.fori_loop(np.int32(0), np.int32(n), choose, start)
 
 
-def _factorize(weights: Array, images: Array, sizes: Array) -> _Factorization:
+def _factorize(weights: Array, images: Array, sizes: Array, rank: int) -> _Factorization:
     """Let the other points join. `sizes` bounds the terms of each pivot, or is inf to bar one."""
-    (m, width), dtype = weights.shape, weights.dtype
-    rank = 2 * m - width - 1
+    (width, m), dtype = weights.shape, weights.dtype
     floor = PIVOT_MARGIN * jnp.finfo(dtype).eps
 
     def join(k: Array, so_far: _Factorization) -> _Factorization:
         columns, overlaps, gradients, pivots = so_far
         merit = divide(pivots, sizes)
-        slot = argmax(merit)
+        slot = near_argmax(merit)
         found = take(merit, slot) > floor
-        new = take(weights, slot, axis=1) - vecmat(take(overlaps, slot, axis=1), columns)
+        new = take(weights, slot) - vecmat(take(overlaps, slot, axis=1), columns)
         new *= where(found, lax.rsqrt(take(pivots, slot)), 0.0)
-        overlap = vecmat(new, images)
+        overlap = matvec(images, new)
         return _Factorization(
             put(columns, k, new),
             put(overlaps, k, overlap),
-            gradients - outer(new, overlap[m:]),
+            gradients - outer(overlap[m:], new),
             where(found & (indices(m) == slot), -jnp.inf, pivots - overlap[:m] ** 2),
         )
 
     start = _Factorization(
         jnp.zeros((rank, m), dtype),
         jnp.zeros((rank, width), dtype),
-        weights[:, m:],
-        column_sums(weights * images)[:m],
+        weights[m:],
+        row_sums(weights[:m] * images[:m]),
     )
     return lax.fori_loop(np.int32(0), np.int32(rank), join, start)

@@ -13,7 +13,7 @@ from jnewuoa._solver import config as sizes
 from jnewuoa._solver.frame import free_variables
 from jnewuoa._solver.radii import rules_of
 from jnewuoa._solver.state import Chore, State, update
-from jnewuoa._xla.arrays import argmax, dot, indices, put, take, where
+from jnewuoa._xla.arrays import dot, first_true, indices, near_argmax, put, take, where
 from jnewuoa._xla.control import when
 
 # σ ≥ τ² in exact arithmetic. Below this share of τ², rounding has damaged H.
@@ -48,7 +48,7 @@ def _slot_to_drop(state: State, candidate: Candidate, improved: Array) -> tuple[
     weights = jnp.maximum(distances * (1.0 / (near * near)), 1.0) ** rules_of(state.config).aversion
     allowed = points.active & (improved | (indices(sigmas.size) != points.best))
     merit = where(allowed, where(sigmas > 0, weights * sigmas, 0.0), -1.0)
-    slot = argmax(merit)
+    slot = near_argmax(merit)
     return slot, improved | (take(merit, slot) > 1.0)
 
 
@@ -57,11 +57,11 @@ def _vacancy(state: State, candidate: Candidate) -> tuple[Array, Array]:
     config, points, step = state.config, state.points, state.trial.step
     count, free = (jnp.sum(mask, dtype=np.int32) for mask in (points.active, free_variables(state)))
     roomy = count < sizes.grown_size(free, config.npt - (config.n - free), jnp)
-    roomy &= count - free < config.slots - config.n  # Z has a spare column
+    roomy &= count - free <= config.rank  # Z has a spare column
     reach = dot(step, step)
     roomy &= take(points.distances, points.farthest) < GROWTH_REACH**2 * reach
     independent = candidate.beta > GROWTH_BETA * 0.5 * reach * reach
-    return argmax(~points.active), where(roomy & independent, count - free - 1, np.int32(-1))
+    return first_true(~points.active), where(roomy & independent, count - free - 1, np.int32(-1))
 
 
 def _metric_period(state: State) -> Array:
@@ -88,14 +88,14 @@ def admit(state: State, outcome: Outcome, trusting: Array) -> State:
         new_column = where(grows, new_column, np.int32(-1))
         slot, wanted = where(grows, vacant, slot), wanted | grows
 
-    # All that reads a matrix's rows comes first, so that `insert` need not copy the matrices.
+    # All that reads a matrix's columns comes first, so that `insert` need not copy the matrices.
     change = inverses.plan_exchange(state.inverse, candidate, slot, new_column)
     healthy = (change.sigma > HEALTHY * take(candidate.lagrange, slot) ** 2) & (
         change.sigma < jnp.inf
     )
     # From a damaged H, Q learns nothing here. The rebuild then fits it to the new point.
     lesson = Column(*(where(healthy, outcome.error * part, 0.0) for part in change.new))
-    leaving, arriving = take(points.offsets, slot), points.best_offset + step
+    leaving, arriving = take(points.offsets, slot, axis=1), points.best_offset + step
     here = indices(points.values.size) == slot
     distances = where(
         outcome.improved,
@@ -108,7 +108,7 @@ def admit(state: State, outcome: Outcome, trusting: Array) -> State:
         model = quadratic.release(model, points.offsets, slot, leaving)
         gradient = where(outcome.improved, model.gradient + outcome.bent, model.gradient)
         points = points._replace(
-            offsets=put(points.offsets, slot, arriving),
+            offsets=put(points.offsets, slot, arriving, axis=1),
             values=put(points.values, slot, outcome.value),
             active=put(points.active, slot, jnp.array(True)) if adaptive else points.active,
             best=where(outcome.improved, slot, points.best),

@@ -15,7 +15,17 @@ from jnewuoa._solver.frame import free_variables
 from jnewuoa._solver.state import Chore, Phase, State, update
 from jnewuoa._solver.status import Status
 from jnewuoa._solver.stopping import halt
-from jnewuoa._xla.arrays import dot, matmul, matvec, row, row_squares, take, where
+from jnewuoa._xla.arrays import (
+    column,
+    column_squares,
+    column_sums,
+    dot,
+    matmul,
+    matvec,
+    row,
+    take,
+    where,
+)
 from jnewuoa._xla.control import when
 
 # A run that needs this many restarts with one ρ is beyond repair.
@@ -33,7 +43,7 @@ def do_chores(state: State) -> State:
 
 def _shift(state: State) -> State:
     points, inverse, model = shift_origin(state.points, state.inverse, state.model)
-    state = update(state, points=points, inverse=inverse, alphas=row_squares(inverse.factor))
+    state = update(state, points=points, inverse=inverse, alphas=column_squares(inverse.factor))
     return update(state, model=model, upkeep={"chore": Chore.NONE})
 
 
@@ -52,14 +62,16 @@ def rebuild(state: State) -> State:
         )
         n, step = free.size, state.trial.step
         # Stacking what is multiplied by the same matrix saves compilation.
-        vectors = matmul(jnp.concatenate([metric.inverse.T, row(step), offsets]), change.inverse)
-        forms = matmul(jnp.concatenate([metric.basis, row(gradient), hessian]), change.basis)
-        metric, step, offsets = Metric(forms[:n], vectors[:n].T), vectors[n], vectors[n + 1 :]
+        vectors = jnp.concatenate([metric.inverse, column(step), offsets], axis=1)
+        forms = jnp.concatenate([metric.basis, row(gradient), hessian])
+        vectors, forms = matmul(change.inverse, vectors), matmul(forms, change.basis)
+        metric = Metric(forms[:n], vectors[:, :n])
+        step, offsets = vectors[:, n], vectors[:, n + 1 :]
         gradient, hessian = forms[n], matmul(change.basis, forms[n + 1 :])
         state = update(state, frame={"metric": metric}, trial={"step": step})
 
-    points = points._replace(offsets=offsets, distances=row_squares(offsets))
-    inverse, active, dimension = rebuild_inverse(points)
+    points = points._replace(offsets=offsets, distances=column_squares(offsets))
+    inverse, active, dimension = rebuild_inverse(points, state.config.rank)
     complete = dimension == jnp.sum(free, dtype=np.int32)
     if not state.config.adaptive:
         complete &= jnp.all(active == points.active)
@@ -67,8 +79,8 @@ def rebuild(state: State) -> State:
     rises = points.excess / state.frame.value_unit
     if state.config.adaptive:
         hessian *= quadratic.deflation(inverse, rises, state.upkeep.trend)
-    terms = offsets * (row(gradient) + 0.5 * matmul(offsets, hessian))
-    residuals = rises - matvec(terms, jnp.ones_like(gradient))
+    terms = offsets * (column(gradient) + 0.5 * matmul(hessian, offsets))
+    residuals = rises - column_sums(terms)
     fit = quadratic.least_norm_fit(inverse, where(active, residuals, 0.0))
     model = quadratic.add(Quadratic(gradient, hessian, jnp.zeros_like(residuals)), points, fit)
     complete &= jnp.isfinite(dot(model.gradient, model.gradient))
@@ -79,7 +91,7 @@ def rebuild(state: State) -> State:
         phase=where(moot, Phase.PLAN_TRUST, state.phase),
         points=points,
         inverse=inverse,
-        alphas=row_squares(inverse.factor),
+        alphas=column_squares(inverse.factor),
         model=model,
         upkeep={
             "chore": where(complete, Chore.NONE, Chore.RESTART),

@@ -38,7 +38,7 @@ class Config:
     npt: int
     """The number of first points."""
     slots: int
-    """m: the most points that the set can hold."""
+    """m: room for the most points that the set will hold, rounded up to whole vectors."""
     noisy: bool
     has_aux: bool
     history: int
@@ -54,6 +54,11 @@ class Config:
         return self.method == "adaptive"
 
     @property
+    def rank(self) -> int:
+        """r: the number of columns of Z."""
+        return most_points(self.n, self.npt, self.method) - self.n - 1
+
+    @property
     def state_bytes(self) -> int:
         m, n = self.slots, self.n
         return self.dtype.itemsize * (m * (m + n) + 4 * n * n + self.history * (n + 1))
@@ -63,3 +68,8 @@ def grown_size(n: Any, npt: Any, xp: Any = np) -> Any:
     """The number of points that the adaptive set grows to."""
     wanted = xp.maximum(xp.maximum(GROWTH_PER_VARIABLE * n + 1, LEAST_GROWTH), npt)
     return xp.minimum(wanted, full_quadratic(n))
+
+
+def most_points(n: int, npt: int, method: str) -> int:
+    """The most points that the set will hold."""
+    return int(grown_size(n, npt)) if method == "adaptive" else npt

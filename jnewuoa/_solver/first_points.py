@@ -12,11 +12,12 @@ from jnewuoa._solver.status import Status
 from jnewuoa._xla.arrays import (
     argmax,
     column,
+    column_max,
     diagonal,
+    first_true,
     indices,
     put,
     row,
-    row_max,
     row_squares,
     take,
     where,
@@ -53,8 +54,8 @@ def lay_out(state: State, known: Array | None = None) -> State:
     """Empty the set, and queue first points at the distance Δ from x_opt, whose F may be known."""
     config, rho = state.config, state.radii.radius
     offsets = pattern.axis_points(*_room(state), rho, config.npt, config.slots)
-    offsets = where(row(free_variables(state)), offsets, 0.0)
-    active = (row_max(jnp.abs(offsets)) > 0) | (indices(config.slots) == 0)
+    offsets = where(column(free_variables(state)), offsets, 0.0)
+    active = (column_max(jnp.abs(offsets)) > 0) | (indices(config.slots) == 0)
     values, pending = jnp.full(config.slots, jnp.inf, rho.dtype), active
     if known is not None:
         centre = indices(config.slots) == 0
@@ -67,11 +68,11 @@ def lay_out(state: State, known: Array | None = None) -> State:
 def queue(state: State) -> State:
     """Ask for the next first point, or have them checked if none is left."""
     pending = state.upkeep.pending
-    slot = argmax(pending)
+    slot = first_true(pending)
     return update(
         state,
         phase=Phase.FIRST_POINT,
-        trial={"slot": slot, "step": take(state.points.offsets, slot)},
+        trial={"slot": slot, "step": take(state.points.offsets, slot, axis=1)},
         upkeep={"chore": where(take(pending, slot), Chore.NONE, Chore.CHECK_FIRST_POINTS)},
     )
 
@@ -118,11 +119,11 @@ def _mend(state: State, attempts: Array) -> State:
     usable = (points.values < jnp.inf) & ~(gaps > OUTLIER * typical)
     failed = points.active & ~usable
 
-    shift = take(points.offsets, best)
+    shift = take(points.offsets, best, axis=1)
     state = update(state, frame={"centre": locate(state, shift)})
-    offsets = points.offsets - row(shift)
+    offsets = points.offsets - column(shift)
     moved = where(found, _nearer(state, offsets, attempts), _wider(state, attempts))
-    moved = where(column(failed), moved, offsets)
+    moved = where(row(failed), moved, offsets)
     movable = free_variables(state).any()
     retry = failed.any() & movable & (attempts < where(found, SEARCHES + RETRIES, SEARCHES))
 
@@ -156,21 +157,23 @@ def _feasible(state: State, offsets: Array) -> Array:
     if state.options.lower is None:
         return offsets
     below, above = _room(state)
-    return jnp.clip(offsets, row(-below), row(above))
+    return jnp.clip(offsets, column(-below), column(above))
 
 
 def _nearer(state: State, offsets: Array, attempts: Array) -> Array:
     """Nearer to x_opt, and at every other attempt on its far side, if the box allows."""
     nearer = RETRY_SHRINK * offsets
-    allowed = row_max(jnp.abs(_feasible(state, -nearer) + nearer)) == 0
-    return where(column(allowed & (attempts % 2 == 0)), -nearer, nearer)
+    allowed = column_max(jnp.abs(_feasible(state, -nearer) + nearer)) == 0
+    return where(row(allowed & (attempts % 2 == 0)), -nearer, nearer)
 
 
 def _wider(state: State, attempts: Array) -> Array:
     """Points off the axes. The first two move every variable up, and every variable down."""
-    slots, n = state.points.offsets.shape
+    n, slots = state.points.offsets.shape
     table = np.random.default_rng(0).uniform(-1.0, 1.0, (min(slots, 64), n))
     table[:2] = np.array([[1.0], [-1.0]])
-    directions = jnp.resize(jnp.asarray(table, state.config.dtype), (slots, n))
+    directions = jnp.tile(jnp.asarray(table.T, state.config.dtype), -(-slots // len(table)))[
+        :, :slots
+    ]
     reach = state.radii.rho * where(attempts == 0, 0.5 * SEARCH_GROWTH, 0.5 * SEARCH_GROWTH**2)
-    return where(row(free_variables(state)), _feasible(state, reach * directions), 0.0)
+    return where(column(free_variables(state)), _feasible(state, reach * directions), 0.0)

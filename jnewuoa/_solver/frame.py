@@ -8,7 +8,7 @@ from jnewuoa._solver.config import Config
 from jnewuoa._solver.options import Options
 from jnewuoa._solver.state import Frame, State
 from jnewuoa._steps.box import Box
-from jnewuoa._xla.arrays import divide, matvec, where
+from jnewuoa._xla.arrays import divide, largest, matvec, where
 
 # The first radius spans at least this many floating-point numbers, where the box allows.
 LEAST_ULPS = 1e3
@@ -54,7 +54,7 @@ def locate(state: State, step: Array) -> Array:
     # The offsets carry the rounding errors of earlier, longer steps. A point that misses a bound by
     # no more than those goes onto it, unless that would bend the step.
     rounding = SNAP_ULPS * jnp.finfo(x.dtype).eps * (1.0 + divide(jnp.abs(x), frame.unit))
-    low, high = box.touches(moves, jnp.minimum(rounding, SNAP_SHARE * jnp.abs(moves).max()))
+    low, high = box.touches(moves, jnp.minimum(rounding, SNAP_SHARE * largest(moves)))
     x = jnp.clip(x, options.lower, options.upper)
     return where(low, options.lower, where(high, options.upper, x))
 

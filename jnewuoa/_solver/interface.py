@@ -126,9 +126,10 @@ def update_H(  # noqa: N802
     constant term's row and column, with shapes (m, m - n - 1), (m, n) and (n, n), and Ω = Z Zᵀ.
     The new points must be independent, so that σ of (4.12) is positive. It costs O((m + n)²).
     """
-    inverse, unused = Inverse(*H), offsets[:, 0]
-    candidate = appraise(inverse, Points(offsets, unused, unused, jnp.asarray(best), unused), step)
+    inverse, unused = Inverse(H[0].T, H[1].T, H[2]), offsets[:, 0]
+    points = Points(offsets.T, unused, unused, jnp.asarray(best), unused)
+    candidate = appraise(inverse, points, step)
     factor, gradients, corner = exchanged(
         inverse, plan_exchange(inverse, candidate, jnp.asarray(slot))
     )
-    return factor, gradients, corner
+    return factor.T, gradients.T, corner

@@ -9,7 +9,7 @@ from jnewuoa._solver.admit import Outcome, admit
 from jnewuoa._solver.frame import box_of
 from jnewuoa._solver.radii import POOR_RATIO, next_radius, rules_of
 from jnewuoa._solver.state import Phase, State, update
-from jnewuoa._xla.arrays import dot, norm, where
+from jnewuoa._xla.arrays import dot, largest, norm, where
 from jnewuoa._xla.control import when
 
 # A failed step is tried again this often, each time half as long.
@@ -24,13 +24,13 @@ RESET_STREAK = 3
 
 def step_length(state: State, step: Array) -> Array:
     """The length of a step in the norm of the method's trust region."""
-    return jnp.abs(step).max() if state.config.method == "trb" else norm(step)
+    return largest(step) if state.config.method == "trb" else norm(step)
 
 
 def learn(state: State, value: Array, stepped: Array) -> State:
     """Take in the value, if it is that of a trust-region or geometry step. A failure is inf."""
     points, unit = state.points, state.frame.value_unit
-    spread = jnp.maximum(points.excess.max(), unit)
+    spread = jnp.maximum(largest(points.excess), unit)
     failed = ~(value - points.best_value < OUTLIER * spread)
     retry = failed & (state.trial.failures < RETRIES)
     state = when(stepped & retry, _shorten, state)

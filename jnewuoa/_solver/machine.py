@@ -58,9 +58,9 @@ def begin(config: Config, x0: Array, options: Options) -> State:
         ),
         upkeep=Upkeep(zero, jnp.zeros(m, bool), zero, zero, full(0), full(0), zero, zero),
         noise=Noise(full(np.inf), full(0), full(0), no, full(0, n)) if config.noisy else None,
-        points=Points(full(0, m, n), full(np.inf, m), jnp.zeros(m, bool), zero, full(0, m)),
+        points=Points(full(0, n, m), full(np.inf, m), jnp.zeros(m, bool), zero, full(0, m)),
         alphas=full(0, m),
-        inverse=Inverse(full(0, m, m - n - 1), full(0, m, n), full(0, n, n)),
+        inverse=Inverse(full(0, config.rank, m), full(0, n, m), full(0, n, n)),
         model=Quadratic(full(0, n), full(0, n, n), full(0, m)),
     )
     state = update(state, radii={"last": options.rhoend >= options.rhobeg})

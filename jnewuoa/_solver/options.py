@@ -13,6 +13,7 @@ from jnewuoa._solver import config as defaults
 from jnewuoa._solver.config import Config
 from jnewuoa._solver.layout import Layout, as_arrays, is_traced
 from jnewuoa._steps.geometry import GEOMETRIES
+from jnewuoa._xla.arrays import whole_vectors
 
 STOPPING_OPTIONS = ("rhoend", "maxfev", "ftarget", "ftol", "gtol")
 OPTIONS = (
@@ -156,7 +157,7 @@ def _config(layout: Layout, dtype: np.dtype, given: Mapping[str, Any]) -> Config
         method=method,
         geometry=choice("geometry", given.get("geometry"), GEOMETRIES, geometry),
         npt=npt,
-        slots=int(defaults.grown_size(n, npt)) if method == "adaptive" else npt,
+        slots=whole_vectors(defaults.most_points(n, npt, method)),
         noisy=flag("noisy", given.get("noisy")),
         has_aux=flag("has_aux", given.get("has_aux")),
         history=history_length(given.get("history"), given.get("maxfev"), n),

@@ -86,7 +86,7 @@ class Packing:
 
     def _first_points(self, words: Array) -> Array:
         state = self.unpack(words)
-        return lax.map(functools.partial(locate, state), state.points.offsets)
+        return lax.map(functools.partial(locate, state), state.points.offsets.T)
 
 
 _packing = functools.lru_cache(maxsize=64)(Packing)

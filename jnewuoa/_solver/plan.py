@@ -115,7 +115,7 @@ def review(state: State) -> State:
 def plan_geometry_step(state: State) -> State:
     """Box 9."""
     points, slot = state.points, state.trial.slot
-    toward = take(points.offsets, slot) - points.best_offset
+    toward = take(points.offsets, slot, axis=1) - points.best_offset
     distance = jnp.sqrt(take(points.distances, slot))
     radius = _geometry_radius(state, distance)
     step = geometry_step(state.config.geometry, state.inverse, points, slot, radius, box_of(state))

@@ -7,7 +7,7 @@ from jnewuoa._solver.frame import box_of
 from jnewuoa._solver.radii import rules_of
 from jnewuoa._solver.state import Chore, Phase, State, code, update
 from jnewuoa._solver.status import Status
-from jnewuoa._xla.arrays import divide, row_squares, take, vecmat, where
+from jnewuoa._xla.arrays import column_squares, divide, take, vecmat, where
 
 # Convergence means nothing once floating-point numbers at x are this share of rhobeg apart.
 COARSE = 1e-2
@@ -56,7 +56,7 @@ def after_stage(state: State) -> Array:
         shortest = rules_of(state.config).short * radii.rho
         error = state.config.n**0.5 * frame.value_unit * radii.errors[1:].max() / shortest
         if frame.metric is not None:
-            error *= jnp.sqrt(row_squares(frame.metric.inverse.T))
+            error *= jnp.sqrt(column_squares(frame.metric.inverse))
         doubt = divide(error, frame.unit).max()
         trusted = are_close(state) & (doubt <= options.gtol)
         status = where(judged & trusted & is_flat(state), code(Status.GTOL), status)

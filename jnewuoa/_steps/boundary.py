@@ -13,7 +13,7 @@ from jax import Array, lax
 from jnewuoa._steps.box import Box, Face, hold
 from jnewuoa._steps.circle import cos_sin, peak
 from jnewuoa._steps.subproblem import Curve
-from jnewuoa._xla.arrays import argmax, divide, dot, take, where
+from jnewuoa._xla.arrays import divide, dot, near_argmax, take, where
 
 # (5.13): a search ends when the gradient, or the last gain, falls to this share.
 TRUNCATION = 1e-2
@@ -83,7 +83,7 @@ def _turn(search: _Search, first_gradient: Array, curve: Curve, box: Box | None)
     widest: Array | float = 1.0
     if box is not None and face is not None:
         limits = where(face.free, _turning_room(box, path.step, step, tangent), jnp.inf)
-        nearest = argmax(-limits)
+        nearest = near_argmax(-limits)
         widest = jnp.minimum(take(limits, nearest), 1.0)
     share = peak(gain_at(widest * grid)) / (ANGLES - 1)
     blocked = jnp.array(False)

@@ -6,7 +6,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jnewuoa._model.metric import Metric
-from jnewuoa._xla.arrays import argmax, divide, dot, indices, matvec, outer, take, vecmat, where
+from jnewuoa._xla.arrays import (
+    divide,
+    dot,
+    first_true,
+    indices,
+    largest,
+    matvec,
+    outer,
+    take,
+    vecmat,
+    where,
+)
 
 
 class Box(NamedTuple):
@@ -32,7 +43,7 @@ class Box(NamedTuple):
     def touches(self, moves: Array, slack: Array | float = 0.0) -> tuple[Array, Array]:
         """Which variables these moves take to their lower and upper bounds, up to rounding."""
         ulps = 8 if self.metric is None else 1024
-        slack = slack + ulps * jnp.finfo(moves.dtype).eps * jnp.abs(moves).max()
+        slack = slack + ulps * jnp.finfo(moves.dtype).eps * largest(moves)
         return moves <= self.lower + slack, moves >= self.upper - slack
 
     def on_bound(self, step: Array) -> Array:
@@ -72,7 +83,7 @@ def face_without(box: Box, held: Array) -> Face:
     whole = Face(jnp.ones_like(held), jnp.eye(held.size, dtype=box.lower.dtype))
     return lax.while_loop(
         lambda face: (face.free & held).any(),
-        lambda face: hold(box, face, argmax(face.free & held), jnp.array(True)),
+        lambda face: hold(box, face, first_true(face.free & held), jnp.array(True)),
         whole,
     )
 

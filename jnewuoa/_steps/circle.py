@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jnewuoa._xla.arrays import argmax, divide, dot, take, where
+from jnewuoa._xla.arrays import divide, dot, largest, near_argmax, take, where
 
 # Section 6 of Powell (2006) tries this many angles around a circle.
 CIRCLE_ANGLES = 50
@@ -30,7 +30,7 @@ def _vertex(before: Array, middle: Array, after: Array) -> Array:
 def peak(values: Array) -> Array:
     """The fractional index at which equally spaced samples of a smooth function peak."""
     last = values.size - 1
-    index = jnp.clip(argmax(values), 1, last - 1)
+    index = jnp.clip(near_argmax(values), 1, last - 1)
     before, middle, after = take(values, index - 1), take(values, index), take(values, index + 1)
     concave = 2.0 * middle > before + after
     offset = where(concave, _vertex(before, middle, after), jnp.sign(after - before))
@@ -43,7 +43,7 @@ def best_angle(modulus: Callable[[Array, Array], Array], dtype: jnp.dtype) -> tu
     angles = spacing * np.arange(-1, CIRCLE_ANGLES + 1)
     cosines, sines = jnp.asarray(np.cos(angles), dtype), jnp.asarray(np.sin(angles), dtype)
     values = modulus(cosines, sines)
-    index = argmax(values[1:-1]) + 1
+    index = near_argmax(values[1:-1]) + 1
     offset = _vertex(take(values, index - 1), take(values, index), take(values, index + 1))
     cos, sin = cos_sin(0.5 * spacing * offset)
     near_cos, near_sin = take(cosines, index), take(sines, index)
@@ -52,7 +52,7 @@ def best_angle(modulus: Callable[[Array, Array], Array], dtype: jnp.dtype) -> tu
 
 def tangent_toward(step: Array, vector: Array) -> tuple[Array, Array]:
     """The s of (6.8) in the plane of two vectors, and whether they span a plane."""
-    vector = vector * divide(1.0, jnp.abs(vector).max())
+    vector = vector * divide(1.0, largest(vector))
     length, along = dot(step, step), dot(step, vector)
     whole = length * dot(vector, vector)
     area = whole - along * along

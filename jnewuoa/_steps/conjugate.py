@@ -12,7 +12,7 @@ from jax import Array, lax
 from jnewuoa._steps.boundary import TRUNCATION, Path, search_boundary
 from jnewuoa._steps.box import Box, face_without, hold
 from jnewuoa._steps.subproblem import Curve, Solution
-from jnewuoa._xla.arrays import argmax, divide, dot, take, where
+from jnewuoa._xla.arrays import divide, dot, largest, near_argmax, take, where
 
 
 class _Iterate(NamedTuple):
@@ -39,7 +39,7 @@ def minimize_in_ball(
     step = jnp.zeros_like(gradient) if start is None else start
     slope = gradient if start is None else gradient + curve(start)
     # Dividing Q by the size of its gradient keeps the squares below from overflowing.
-    size = jnp.abs(slope).max()
+    size = largest(slope)
     scale = divide(1.0, size)
     gradient, slope = scale * gradient, scale * slope
 
@@ -92,7 +92,7 @@ def _advance(it: _Iterate, curve: Curve, radius: Array, box: Box | None) -> _Ite
     blocked = jnp.array(False)
     if box is not None and face is not None:
         room = where(face.free, box.room(box.moves(step), box.moves(it.direction)), jnp.inf)
-        nearest = argmax(-room)
+        nearest = near_argmax(-room)
         blocked = take(room, nearest) < stride
         stride = where(blocked, take(room, nearest), stride)
         on_boundary = on_boundary & ~blocked

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jnewuoa._steps.box import Box
 from jnewuoa._steps.subproblem import Curve, Solution
-from jnewuoa._xla.arrays import divide, dot, where
+from jnewuoa._xla.arrays import divide, dot, largest, where
 
 # η of (3): stay in a face while it holds this share of the projected gradient.
 STAY = 0.1
@@ -41,7 +41,7 @@ def minimize_in_cube(gradient: Array, curve: Curve, radius: Array, box: Box | No
     if box is not None:
         region = Box(jnp.maximum(box.lower / radius, -1.0), jnp.minimum(box.upper / radius, 1.0))
     origin = jnp.zeros_like(gradient)
-    size = jnp.abs(where(region.pinned(origin, gradient), 0.0, gradient)).max()
+    size = largest(where(region.pinned(origin, gradient), 0.0, gradient))
     scale = divide(1.0, size)
 
     def projected(it: _Iterate, length: Array | float = 1.0) -> Array:
@@ -81,8 +81,8 @@ def minimize_in_cube(gradient: Array, curve: Curve, radius: Array, box: Box | No
     start = _Iterate(origin, scale * gradient, origin, zero, zero + 1, zero, zero + jnp.inf, limit)
     tolerance = max(TOLERANCE, 10 * float(jnp.finfo(gradient.dtype).eps))
     end = lax.while_loop(
-        lambda it: (it.remaining > 0) & (jnp.abs(projected(it)).max() > tolerance), advance, start
+        lambda it: (it.remaining > 0) & (largest(projected(it)) > tolerance), advance, start
     )
     curvature = where(size > 0, end.curvature * size / radius, jnp.inf)
-    at_radius = (jnp.abs(end.step).max() >= 1.0) | ~(jnp.abs(gradient).max() > 0)
+    at_radius = (largest(end.step) >= 1.0) | ~(largest(gradient) > 0)
     return Solution(radius * end.step, size * radius * end.gain, where(at_radius, 0, curvature))

@@ -29,7 +29,7 @@ def geometry_step(
     curve = partial(implicit_times, lagrange.weights, points.offsets)
 
     if kind == "full" and box is None:
-        toward = take(points.offsets, slot) - points.best_offset
+        toward = take(points.offsets, slot, axis=1) - points.best_offset
         step = maximize_lagrange(gradient, curve, toward, radius)
         return secure_denominator(inverse, points, slot, lagrange, step)
 

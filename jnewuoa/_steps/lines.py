@@ -9,14 +9,14 @@ from jnewuoa._model.points import Points
 from jnewuoa._steps.box import Box
 from jnewuoa._steps.subproblem import Curve
 from jnewuoa._xla.arrays import (
-    argmax,
+    column,
+    column_max,
     divide,
     dot,
     indices,
     matvec,
+    near_argmax,
     norm,
-    row,
-    row_max,
     take,
     vecmat,
     where,
@@ -45,14 +45,14 @@ def _best_line(lines: Array, slopes: Array, bends: Array, back: Array, ahead: Ar
         turning = jnp.clip(-0.5 * slopes / bends, -back, ahead)
         strides = where(jnp.abs(value(turning)) > jnp.abs(value(strides)), turning, strides)
     values = value(strides)
-    best = argmax(jnp.abs(values))
-    return Choice(take(strides, best) * take(lines, best), take(values, best))
+    best = near_argmax(jnp.abs(values))
+    return Choice(take(strides, best) * take(lines, best, axis=1), take(values, best))
 
 
 def _within(box: Box, moves: Array, limit: Array) -> tuple[Array, Array]:
-    """How far back and ahead each row of `moves` can be followed."""
-    wide = Box(row(box.lower), row(box.upper))
-    back, ahead = (-row_max(-wide.room(jnp.zeros_like(moves), m)) for m in (-moves, moves))
+    """How far back and ahead each column of `moves` can be followed."""
+    wide = Box(column(box.lower), column(box.upper))
+    back, ahead = (-column_max(-wide.room(jnp.zeros_like(moves), m)) for m in (-moves, moves))
     return jnp.minimum(back, limit), jnp.minimum(ahead, limit)
 
 
@@ -60,8 +60,8 @@ def along_points(
     gradient: Array, points: Points, slot: Array, radius: Array, box: Box | None
 ) -> Choice:
     """d_ip: the exact solution of (3.1), on the lines to the other interpolation points."""
-    lines = points.offsets - row(points.best_offset)
-    slopes = matvec(lines, gradient)
+    lines = points.offsets - column(points.best_offset)
+    slopes = vecmat(gradient, lines)
     bends = where(indices(slopes.size) == slot, 1.0 - slopes, -slopes)
     others = points.active & (indices(slopes.size) != points.best)
     limit = where(others, divide(radius, jnp.sqrt(points.distances)), 0.0)
@@ -77,17 +77,17 @@ def along_axes(
     gradient: Array, weights: Array, points: Points, slot: Array, radius: Array, box: Box | None
 ) -> Choice:
     """d_cd: the exact solution of (2.3), on the axes and the line to the point that leaves."""
-    toward = take(points.offsets, slot) - points.best_offset
+    toward = take(points.offsets, slot, axis=1) - points.best_offset
     axes = jnp.eye(gradient.size, dtype=gradient.dtype)
-    lines = jnp.concatenate([axes, row(toward)])
+    lines = jnp.concatenate([axes, column(toward)], axis=1)
     slopes = jnp.append(gradient, dot(gradient, toward))
-    bends = jnp.append(0.5 * vecmat(weights, points.offsets**2), 1.0 - slopes[-1])
+    bends = jnp.append(0.5 * matvec(points.offsets**2, weights), 1.0 - slopes[-1])
     limit = jnp.append(jnp.full_like(gradient, radius), radius / norm(toward))
     if box is None:
         return _best_line(lines, slopes, bends, limit, limit)
     moves = lines
     if box.metric is not None:
-        moves = jnp.concatenate([box.metric.basis.T, row(box.moves(toward))])
+        moves = jnp.concatenate([box.metric.basis, column(box.moves(toward))], axis=1)
     return _best_line(lines, slopes, bends, *_within(box, moves, limit))
 
 

@@ -20,6 +20,13 @@ _FUSED_SIZE = 256
 _FUSED_LENGTH = 32
 # Products of two matrices are one fused sum up to this many terms, and in a kernel a loop beyond.
 _FUSED_TERMS = 2400
+# The doubles in a CPU's widest vector.
+_VECTOR = 8
+
+
+def whole_vectors(length: int) -> int:
+    """The length, rounded up unless it is tiny: a product is slow on any part of a vector."""
+    return length if length <= _VECTOR else -(-length // _VECTOR) * _VECTOR
 
 
 def _is_small(matrix: Array, axis: int) -> bool:
@@ -72,7 +79,7 @@ def outer(left: Array, right: Array) -> Array:
 
 def matvec(matrix: Array, vector: Array) -> Array:
     """`matrix @ vector`."""
-    if _is_small(matrix, 1):
+    if _is_small(matrix, 1) and matrix.shape[1] % _VECTOR:  # on whole vectors a dot always wins
         return lax.reduce_sum(matrix * row(vector), (1,))
     return lax.dot_general(matrix, vector, (((1,), (0,)), ((), ())), lax.Precision.HIGHEST)
 
@@ -84,6 +91,11 @@ def vecmat(vector: Array, matrix: Array) -> Array:
     return lax.dot_general(vector, matrix, (((0,), (0,)), ((), ())), lax.Precision.HIGHEST)
 
 
+def symmetric_times(matrix: Array, vector: Array) -> Array:
+    """`matrix @ vector` for a symmetric matrix, from whichever side is faster."""
+    return vecmat(vector, matrix) if _is_small(matrix, 0) else matvec(matrix, vector)
+
+
 def matmul(left: Array, right: Array) -> Array:
     """`left @ right`."""
     if left.size * right.shape[1] <= _FUSED_TERMS and left.shape[1] <= _FUSED_LENGTH:
@@ -93,9 +105,14 @@ def matmul(left: Array, right: Array) -> Array:
     return lax.dot_general(left, right, (((1,), (0,)), ((), ())), lax.Precision.HIGHEST)
 
 
+def row_sums(matrix: Array) -> Array:
+    """The sum of each row."""
+    return matvec(matrix, jnp.ones(matrix.shape[1], matrix.dtype))
+
+
 def row_squares(matrix: Array) -> Array:
     """The squared length of each row."""
-    return matvec(matrix * matrix, jnp.ones(matrix.shape[1], matrix.dtype))
+    return row_sums(matrix * matrix)
 
 
 def column_sums(matrix: Array) -> Array:
@@ -103,10 +120,15 @@ def column_sums(matrix: Array) -> Array:
     return vecmat(jnp.ones(matrix.shape[0], matrix.dtype), matrix)
 
 
-def row_max(matrix: Array) -> Array:
-    """The greatest element of each row. A reducer that XLA does not recognize stays inline."""
+def column_squares(matrix: Array) -> Array:
+    """The squared length of each column."""
+    return column_sums(matrix * matrix)
+
+
+def column_max(matrix: Array) -> Array:
+    """The greatest element of each column. A reducer that XLA does not recognize stays inline."""
     lowest = np.array(-np.inf, matrix.dtype)
-    return lax.reduce(matrix, lowest, lambda a, b: lax.select(a > b, a, b), (1,))
+    return lax.reduce(matrix, lowest, lambda a, b: lax.select(a > b, a, b), (0,))
 
 
 def indices(size: int) -> Array:
@@ -130,6 +152,31 @@ def argmax(array: Array) -> Array:
     ]
 
 
+def near_argmax(scores: Array) -> Array:
+    """`argmax` of a vector, if scores that differ only in their last few bits may count as equal.
+
+    Those bits then carry the index. One integer maximum takes no branches and runs in vectors.
+    """
+    if scores.dtype != np.float64:
+        return argmax(scores)
+    spare = np.int64(2 ** (scores.size - 1).bit_length() - 1)
+    bits = lax.bitcast_convert_type(where(scores > -np.inf, scores, -np.inf), np.int64)
+    ordered = where(bits < 0, np.int64(-(2**63)) - bits, bits)
+    keys = (ordered | spare) - lax.iota(np.int64, scores.size)
+    return (~lax.reduce_max(keys, (0,)) & spare).astype(np.int32)
+
+
+def first_true(mask: Array) -> Array:
+    """The index of the first true element, or of the last element if there is none."""
+    return lax.reduce_min(where(mask, indices(mask.size), np.int32(mask.size - 1)), (0,))
+
+
+def largest(vector: Array) -> Array:
+    """The greatest modulus, or NaN if there is one. Moduli are ordered as their bits are."""
+    bits = lax.bitcast_convert_type(lax.abs(vector), np.dtype(f"i{vector.dtype.itemsize}"))
+    return lax.bitcast_convert_type(lax.reduce_max(bits, (0,)), vector.dtype)
+
+
 def take(array: Array, index: Array, axis: int = 0) -> Array:
     """`array[index]` along an axis, for an index that is not negative."""
     return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
@@ -140,9 +187,9 @@ def rows_at(array: Array, places: Array) -> Array:
     return array.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def put(array: Array, index: Array, value: Array) -> Array:
+def put(array: Array, index: Array, value: Array, axis: int = 0) -> Array:
     """`array.at[index].set(value)` for an index in range, without a scatter."""
-    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+    return lax.dynamic_update_index_in_dim(array, value, index, axis, allow_negative_indices=False)
 
 
 def diagonal(matrix: Array) -> Array:

@@ -11,6 +11,7 @@ T = TypeVar("T")
 CompilerOptions = tuple[tuple[str, Any], ...]
 
 _LEVEL = "xla_backend_optimization_level"
+_WIDTH = "xla_cpu_prefer_vector_width"
 # XLA would join every small loop into a kernel of its own, even inside a marked one.
 _NO_JOINING = ("xla_disable_hlo_passes", "small-while-loop-hoisting")
 # An objective that handles up to this many numbers costs little, however it is compiled.
@@ -26,12 +27,12 @@ def for_pieces(work: float, longest: int) -> CompilerOptions:
     level, width = (0, 32) if longest <= SHORT else (1, 128)
     # JAX 0.10 still has XLA's older code generator, which compiles in half the time.
     older = ("xla_cpu_use_fusion_emitters", False)
-    return _usable(_NO_JOINING, (_LEVEL, level), ("xla_cpu_prefer_vector_width", width), older)
+    return _usable(_NO_JOINING, (_LEVEL, level), (_WIDTH, width), older)
 
 
 def for_one_kernel() -> CompilerOptions:
     """For a marked kernel. Level 3 unrolls so much that its code is no faster than level 2's."""
-    return _usable((_LEVEL, 2), _NO_JOINING)
+    return _usable((_LEVEL, 2), (_WIDTH, 512), _NO_JOINING)
 
 
 def for_lanes() -> CompilerOptions:
