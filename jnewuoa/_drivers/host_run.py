@@ -71,20 +71,20 @@ class HostRun:
 
     def tell(self, outcome: Outcome, request: Request | None = None) -> None:
         """Take in the value at `x`, or at the request's point, which may be another first point."""
-        words, before = self._words.copy(), self.best
+        words, before = self._words.copy(), self._word("record.fun")
         if request is not None and request.slot != STEP:
             self._reals(words, "trial.x")[:] = request.x
             words[self._at["trial.slot"]], words[self._at["status"]] = request.slot, 0
-        x = self._reals(words, "trial.x")
-        words[self._at["record.nerrors"]] += outcome.raised
+        if outcome.raised:
+            words[self._at["record.nerrors"]] += 1
         with np.errstate(over="ignore"):
             words[-1:].view(self._packing.real)[0] = outcome.value
         count = self.nfev
         if count < self._config.history:
             # Writing by position keeps the history right even if Ctrl-C lands just after this.
-            self._history[count:] = [(x.copy(), outcome.value)]
+            self._history[count:] = [(self._reals(words, "trial.x").copy(), outcome.value)]
         self._words = np.asarray(self._packing.advance(words)[0])
-        if self.best < before:
+        if self._word("record.fun") != before:  # it can only fall
             self.aux = outcome.aux
 
     def requests(self) -> list[Request]:

@@ -121,8 +121,8 @@ def precision(eager: bool, dtype: Any) -> Iterator[Callable[[Any], Any]]:
 
 
 def _on_device(tree: Any) -> Any:
-    def move(leaf: Any) -> Any:
-        numeric = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "fiub"
-        return jax.device_put(leaf) if numeric else leaf
+    def is_numeric(leaf: Any) -> bool:
+        return isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "fiub"
 
-    return jax.tree.map(move, tree)
+    moved = iter(jax.device_put([leaf for leaf in jax.tree.leaves(tree) if is_numeric(leaf)]))
+    return jax.tree.map(lambda leaf: next(moved) if is_numeric(leaf) else leaf, tree)

@@ -53,7 +53,7 @@ class Packing:
         return compile_aside(lowered, for_one_kernel())
 
     def pack(self, state: State) -> np.ndarray:
-        parts = [np.ravel(leaf) for leaf in jax.device_get(jax.tree.leaves(state))]
+        parts = [np.asarray(leaf).ravel() for leaf in jax.tree.leaves(state)]
         words = [p.view(self.word) if p.dtype == self.real else p.astype(self.word) for p in parts]
         return np.concatenate([*words, np.zeros(1, self.word)])
 
@@ -89,9 +89,11 @@ class Packing:
         return lax.map(functools.partial(locate, state), state.points.offsets.T)
 
 
-_packing = functools.lru_cache(maxsize=64)(Packing)
+@functools.lru_cache(maxsize=64)
+def _packing(structure: Any, kinds: tuple[Any, ...]) -> Packing:
+    return Packing(structure, tuple(jax.ShapeDtypeStruct(*kind) for kind in kinds))
 
 
 def packing_for(state: State) -> Packing:
     leaves, structure = jax.tree.flatten(state)
-    return _packing(structure, tuple(jax.ShapeDtypeStruct(np.shape(a), a.dtype) for a in leaves))
+    return _packing(structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
