@@ -18,7 +18,7 @@ from jnewuoa._solver import machine
 from jnewuoa._solver.frame import locate
 from jnewuoa._solver.result import Result, flat_result
 from jnewuoa._solver.state import State
-from jnewuoa._xla.eager import compile_aside, for_one_kernel
+from jnewuoa._xla.eager import compile_aside, for_one_step
 from jnewuoa._xla.kernel import one_kernel
 
 
@@ -49,8 +49,8 @@ class Packing:
         """From a packed state to the next one and its status."""
         words = jax.ShapeDtypeStruct((self._spans[-1].stop + 1,), self.word)
         with jax.set_mesh(None), jax.disable_jit(False):  # the program outlives these settings
-            lowered = jax.jit(one_kernel(self._advance, self._slots)).lower(words)
-        return compile_aside(lowered, for_one_kernel())
+            lowered = jax.jit(one_kernel(self._advance, self._slots, one_step=True)).lower(words)
+        return compile_aside(lowered, for_one_step())
 
     def pack(self, state: State) -> np.ndarray:
         parts = [np.asarray(leaf).ravel() for leaf in jax.tree.leaves(state)]

@@ -14,6 +14,9 @@ from jax import Array, lax
 
 # Whether the code being traced will be inside a kernel.
 in_kernel = ContextVar("in_kernel", default=False)
+# Whether that kernel is called for each step. A call allocates three buffers for every sum in it,
+# which costs more than a step's arithmetic. It allocates none for a product.
+stepwise = ContextVar("stepwise", default=False)
 # Up to this size a product with a vector is faster as a fused sum than as a dot.
 _FUSED_SIZE = 256
 # XLA splits longer sums into a slow tree of windows.
@@ -30,7 +33,8 @@ def whole_vectors(length: int) -> int:
 
 
 def _is_small(matrix: Array, axis: int) -> bool:
-    return matrix.size <= _FUSED_SIZE and matrix.shape[axis] <= _FUSED_LENGTH
+    small = matrix.size <= _FUSED_SIZE and matrix.shape[axis] <= _FUSED_LENGTH
+    return small and not stepwise.get()
 
 
 def where(condition: Any, chosen: Any, otherwise: Any) -> Array:
@@ -54,6 +58,8 @@ def where(condition: Any, chosen: Any, otherwise: Any) -> Array:
 
 def dot(left: Array, right: Array) -> Array:
     """The scalar product of two vectors."""
+    if stepwise.get():  # with a single row, XLA would turn the product back into a sum
+        return matvec(jnp.ones((2, left.size), left.dtype), left * right)[0]
     return lax.reduce_sum(left * right, (0,))
 
 

@@ -35,6 +35,11 @@ def for_one_kernel() -> CompilerOptions:
     return _usable((_LEVEL, 2), (_WIDTH, 512), _NO_JOINING)
 
 
+def for_one_step() -> CompilerOptions:
+    """For a marked kernel that takes far less time than the call to it does."""
+    return _usable((_LEVEL, 1), (_WIDTH, 512), _NO_JOINING)
+
+
 def for_lanes() -> CompilerOptions:
     """For runs side by side, whose many short sums take three times as long in XLA's library."""
     return _usable((_LEVEL, 2), ("xla_cpu_experimental_ynn_fusion_type", ""))

@@ -18,7 +18,7 @@ from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
 
-from jnewuoa._xla.arrays import in_kernel
+from jnewuoa._xla.arrays import in_kernel, stepwise
 from jnewuoa._xla.meshes import is_spread
 
 T = TypeVar("T")
@@ -84,11 +84,14 @@ class _Reversed:
     structure: Any = field(metadata={"static": True})
 
 
-def one_kernel(function: Callable[..., T], longest: int) -> Callable[..., T]:
+def one_kernel(
+    function: Callable[..., T], longest: int, one_step: bool = False
+) -> Callable[..., T]:
     """`function`, marked if that is safe for vectors of this length.
 
     It must close over no tracer, must depend on its first array, and must not be batched. It must
     return more than one array: JAX 0.10 fails on trying to split a lone large one over threads.
+    `one_step` says that the host will call it for every evaluation.
     """
     if longest >= LIBRARY_SIZE or jax.default_backend() != "cpu":
         return function
@@ -97,11 +100,12 @@ def one_kernel(function: Callable[..., T], longest: int) -> Callable[..., T]:
     # with its inputs, JAX 0.10 takes the call to be invariant and hoists it out of the loop.
     @jax.jit
     def kernel(*arguments: Any) -> _Reversed:
-        token = in_kernel.set(True)
+        token, step_token = in_kernel.set(True), stepwise.set(one_step)
         try:
             leaves, structure = jax.tree.flatten(function(*_all_in_use(arguments)))
         finally:
             in_kernel.reset(token)
+            stepwise.reset(step_token)
         return _Reversed(leaves[::-1], structure)
 
     def marked(*arguments: Any) -> T:
@@ -116,8 +120,8 @@ def one_kernel(function: Callable[..., T], longest: int) -> Callable[..., T]:
 
 
 def one_kernel_unless_batched(function: Callable[..., T], longest: int) -> Callable[..., T]:
-    """Like `one_kernel`, but `vmap`, which brings scatters and matrix products, drops the mark."""
-    marked = custom_vmap(one_kernel(function, longest))
+    """`one_kernel` for one step. `vmap`, which brings scatters and matrix products, unmarks it."""
+    marked = custom_vmap(one_kernel(function, longest, one_step=True))
 
     @marked.def_vmap
     def unmarked(_size: int, batched: Any, *arguments: Any) -> tuple[T, Any]:
