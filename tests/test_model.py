@@ -133,6 +133,17 @@ def test_rebuild_drops_a_dependent_point_and_growth_refills_its_slot():
     assert_inverse(grown, offsets)
 
 
+@pytest.mark.parametrize("dependent", [0, 1])
+def test_in_single_precision_rebuild_drops_only_a_dependent_point(dependent):
+    n, npt, room = 40, 120, np.full(40, np.inf)
+    offsets = first_points.axis_points(room, room, 0.7, npt, npt)
+    offsets = np.where(first_points.pair_axes(n, npt, npt), -0.7, offsets).T
+    if dependent:
+        offsets[-2] = 0.3 * offsets[1]  # four on one line
+    offsets = np.float32(offsets - offsets[-1])  # from a pair point, the vertices form long chains
+    assert rebuilt_from(points_of(offsets, npt - 1)).active.sum() == npt - dependent
+
+
 def test_first_points_are_independent_for_every_npt():
     n = 5
     for npt in range(n + 2, 22):

@@ -31,8 +31,9 @@ from jnewuoa._xla.arrays import (
     where,
 )
 
-# A pivot counts if it exceeds its own rounding error this many times.
-PIVOT_MARGIN = 1e3
+# A pivot counts if it exceeds a bound on its rounding error this many times. The bound grows with
+# n, and in single precision a wider margin would turn away sound first points.
+PIVOT_MARGIN = {np.dtype(np.float64): 1e3, np.dtype(np.float32): 10.0}
 
 
 class Rebuilt(NamedTuple):
@@ -90,7 +91,7 @@ def rebuild_inverse(points: Points, rank: int) -> Rebuilt:
 def _find_simplex(points: Points) -> _Simplex:
     """Choose n points that span the space well, preferring those near x_opt."""
     offsets, (n, m), dtype = points.offsets, points.offsets.shape, points.offsets.dtype
-    floor = PIVOT_MARGIN * jnp.finfo(dtype).eps * points.distances
+    floor = PIVOT_MARGIN[dtype] * jnp.finfo(dtype).eps * points.distances
     nearness = divide(1.0, points.distances)
 
     def choose(k: Array, so_far: _Simplex) -> _Simplex:
@@ -114,7 +115,7 @@ def _find_simplex(points: Points) -> _Simplex:
 def _factorize(weights: Array, images: Array, sizes: Array, rank: int) -> _Factorization:
     """Let the other points join. `sizes` bounds the terms of each pivot, or is inf to bar one."""
     (width, m), dtype = weights.shape, weights.dtype
-    floor = PIVOT_MARGIN * jnp.finfo(dtype).eps
+    floor = PIVOT_MARGIN[dtype] * jnp.finfo(dtype).eps
 
     def join(k: Array, so_far: _Factorization) -> _Factorization:
         columns, overlaps, gradients, pivots = so_far
