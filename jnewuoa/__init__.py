@@ -12,10 +12,11 @@ from jnewuoa._drivers.minimize import minimize, step
 from jnewuoa._drivers.multistart import multistart
 from jnewuoa._drivers.outcome import MultistartResult
 from jnewuoa._solver.checkpoint import load, save
-from jnewuoa._solver.interface import ask, init, result, tell, update_H
+from jnewuoa._solver.interface import ask, init, result, tell
 from jnewuoa._solver.result import Result
 from jnewuoa._solver.state import State
 from jnewuoa._solver.status import Status
+from jnewuoa._solver.update_h import update_H
 
 __version__ = "0.1.0"
 

@@ -126,6 +126,15 @@ def test_aux_on_the_host_may_be_anything():
     assert res.aux == f"at {res.x.tolist()}"
 
 
+@pytest.mark.parametrize("x64", [True, False])
+def test_aux_on_the_host_comes_back_untouched(x64):
+    aux = {1: np.ma.array([1.0, 2.0], mask=[0, 1]), "a": np.ones(2, ">f8"), "b": np.int64(2**40)}
+    box = jn.blackbox(lambda x: (chrosen(x), aux))
+    with jax.enable_x64(x64):
+        assert jn.minimize(box, X0, has_aux=True, maxfev=12).aux is aux
+        assert jn.multistart(box, STARTS, has_aux=True, maxfev=12).best.aux is aux
+
+
 def test_under_vmap_finished_lanes_call_nothing():
     def flaky(x, a):
         if a > 1.04 and len(fun.calls) > 50 and not skipped:

@@ -105,6 +105,12 @@ def test_a_smaller_rhoend_refines_and_the_same_one_spends_nothing(path):
     assert fine.success and fine.nfev > coarse.nfev and fine.fun < 1e-14 < coarse.fun
 
 
+def test_a_coarse_run_can_be_refined_though_rhoend_set_its_rhobeg(path):
+    jn.minimize(BOX, X0, rhoend=2.0, checkpoint=path, resume=True)
+    assert "status=CONVERGED" in repr(jn.load(path))
+    assert jn.minimize(BOX, X0, rhoend=1e-6, checkpoint=path, resume=True).fun < 1e-10
+
+
 def test_another_runs_checkpoint_is_refused_and_kept(path):
     jn.minimize(BOX, X0, maxfev=5, checkpoint=path)
     before = path.read_bytes()

@@ -124,6 +124,30 @@ def test_degenerate_problems_end_cleanly(run):
     assert res.success and res.fun < 0.3
 
 
+@pytest.mark.parametrize("method", METHODS)
+def test_a_vast_start_does_not_coarsen_the_answer(method):
+    def bowl(x):
+        return ((x - 0.3) ** 2 + (x - 0.3) ** 4).sum()
+
+    options = {"method": method, "maxfev": 10_000}
+    assert_solved(solve(bowl, 1e20 * X0, **options)[0], 0.3, 2e-6)
+    assert_solved(solve(bowl, 1e20 * X0, rhoend=1.0, **options)[0], 0.3, 10)
+    assert_solved(solve(bowl, 1e5 * X0, dtype=jnp.float32, **options)[0], 0.3, 2e-6)
+    beyond_reach, _ = solve(bowl, 1e8 * X0, dtype=jnp.float32, **options)
+    assert beyond_reach.status is jn.Status.ROUNDING
+
+
+@pytest.mark.parametrize("noisy", [False, True])
+def test_an_objective_that_breaks_down_is_no_success(noisy):
+    def breaking(x, values):
+        return chrosen(x) + next(values, np.nan)
+
+    for calls in range(1, 70, 2):
+        errors = iter(noisy * 0.01 * np.random.default_rng(0).standard_normal(calls))
+        res, _ = solve(breaking, args=(errors,), noisy=noisy)
+        assert res.status is jn.Status.BLOCKED, calls
+
+
 @pytest.mark.parametrize("maxfev", [1, 5, 9, 10])
 def test_small_budgets(run, maxfev):
     res, _ = run("smooth", maxfev=maxfev)
@@ -153,7 +177,7 @@ def test_fixed_variables(run):
     assert_solved(res, [-1, 0.1, 0.5, 7])
     assert len(np.unique(points[:6], axis=0)) == 6  # no first point is spent on them
     res, _ = run("bowl", lower=ONES, upper=ONES)
-    assert res.nfev == 1 and res.success
+    assert res.nfev == 1 and res.success and not res.grad.any() and not res.hess.any()
 
 
 def test_one_sided_bounds_and_a_corner(run):

@@ -99,6 +99,31 @@ def test_update_h_maps_over_a_batch():
     assert_inverse(flipped([part[1] for part in updated]), offsets)
 
 
+def test_update_h_checks_its_input():
+    offsets = np.random.default_rng(0).standard_normal((5, 3))
+    h = tuple(flipped(factored(offsets)))
+    good = {"H": h, "offsets": offsets, "best": 0, "step": np.array([1.0, 2, 3]), "slot": 2}
+    for change, message in (
+        ({"slot": -1}, "slot must be from 0 to m - 1 = 4"),
+        ({"best": 5}, "best must be from 0"),
+        ({"slot": 1.0}, "slot must be an integer"),
+        ({"offsets": offsets.T}, "a row for each"),
+        ({"H": (h[0], h[1].T, h[2])}, r"Ξᵀ must have shape \(5, 3\)"),
+        ({"H": h[:2]}, "three matrices"),
+        ({"step": [1, 2]}, "step must have shape"),
+    ):
+        with pytest.raises((TypeError, ValueError), match=message):
+            jn.update_H(**good | change)
+    with jax.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
+        jn.update_H(**good)
+    expected = jn.update_H(**good)
+    np.testing.assert_array_equal(jn.update_H(**good | {"step": [1, 2, 3]})[0], expected[0])
+    traced = jax.vmap(lambda slot: jn.update_H(**good | {"slot": slot}))(np.array([-1, 2, 5]))
+    for parts, part in zip(traced, expected, strict=True):
+        assert np.isnan(parts[::2]).all()
+        np.testing.assert_allclose(parts[1], part, atol=1e-10)
+
+
 def test_a_shift_keeps_the_hessian():
     rng = np.random.default_rng(0)
     offsets = rng.standard_normal((17, 8))

@@ -53,7 +53,7 @@ def minimize(fun: Callable[..., Any], x0: Any, args: Any = (), **options: Any) -
             job = Job(start, objective, parsed, settings.noise_key)  # type: ignore[arg-type]
             solve = _solve_eagerly if eager and not is_traced(job) else _solve
             result = solve(route.plan_for(config, settings), job)
-        return deliver(structured(result, config.layout))
+        return route.delivered(structured(result, config.layout), objective, deliver)
 
 
 def _solve_eagerly(plan: Plan, job: Job) -> Result:

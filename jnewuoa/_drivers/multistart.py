@@ -86,7 +86,8 @@ def multistart(
                 best, runs = chunks.solve_in_turn(plan, job)
         runs = runs._replace(x=config.layout.unflatten(runs.x))
         assert parsed is not None
-        return deliver(MultistartResult(structured(best, config.layout), runs, _resolution(parsed)))
+        best = route.delivered(structured(best, config.layout), objective, deliver)
+        return MultistartResult(best, *deliver((runs, _resolution(parsed))))
 
 
 def _gather(hosted: list[HostRun]) -> tuple[Result, Runs]:

@@ -1,5 +1,6 @@
 """What `minimize` and `multistart` share: choosing between the compiled loop and the host loop."""
 
+import dataclasses
 import os
 import warnings
 from collections.abc import Callable
@@ -20,6 +21,7 @@ from jnewuoa._solver.config import Config
 from jnewuoa._solver.interface import begin
 from jnewuoa._solver.layout import is_traced
 from jnewuoa._solver.options import NO_FLOAT64, STOPPING_OPTIONS, Options
+from jnewuoa._solver.result import Result
 from jnewuoa._solver.resume import reopen
 from jnewuoa._solver.state import State, update
 
@@ -114,6 +116,13 @@ def plan_for(config: Config, settings: Settings) -> Plan:
     return Plan(config, settings.lanes, settings.callback, settings.finite_differences)
 
 
+def delivered(result: Result, objective: Any, deliver: Callable[[Any], Any]) -> Result:
+    """The result for the caller. A blackbox's `aux` may be anything, so JAX never sees it."""
+    if isinstance(objective, Objective | _Compiled):
+        return deliver(result)
+    return dataclasses.replace(deliver(dataclasses.replace(result, aux=None)), aux=result.aux)
+
+
 def _members(state: State, batched: bool) -> list[State]:
     if np.ndim(state.status) != batched:
         raise ValueError(
@@ -179,6 +188,8 @@ def _from_checkpoint(
     # The call stands as it is written, so an option that it leaves out has its default.
     options = jax.device_get(fresh[0].options)._asdict()
     stated = {name: options[name] for name in ("rhobeg", "rhoend", "maxfev", "ftarget")}
+    if given.get("rhobeg") is None and options["widest"] == saved[0].options.widest:
+        del stated["rhobeg"]  # neither call gave it, and its default follows rhoend
     stated |= {name: getattr(config, name) for name in ("method", "npt", "noisy", "dtype")}
     off = {name: None for name in STOPPING_OPTIONS if options[name] is None}
     if saved[0].options.lower is not None:

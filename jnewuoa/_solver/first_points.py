@@ -143,10 +143,11 @@ def _mend(state: State, attempts: Array) -> State:
         upkeep={"pending": failed & retry, "round": state.upkeep.round + 1},
     )
     ended = ~found | ~movable
+    ending = where(found, code(Status.CONVERGED), code(Status.BLOCKED))
     onward = update(
         state,
         phase=where(ended, Phase.FINISHED, Phase.PLAN_TRUST),
-        status=where(ended, code(Status.CONVERGED), state.status),
+        status=where(ended, ending, state.status),
         upkeep={"chore": where(ended, Chore.NONE, Chore.REBUILD)},
     )
     return select(retry, queue(state), onward)

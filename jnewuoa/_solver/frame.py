@@ -59,11 +59,18 @@ def locate(state: State, step: Array) -> Array:
     return where(low, options.lower, where(high, options.upper, x))
 
 
+def asked_radius(state: State) -> Array:
+    """`rhobeg` in the solver's units: 1, unless a large x0 has widened the first radius."""
+    asked, unit = state.options.rhobeg * state.options.scale, state.frame.unit
+    return where(unit > asked, asked / unit, 1.0).min()
+
+
 def last_rho(state: State) -> Array:
     """ρ_end in the solver's units: a step of this length moves no variable by more than rhoend."""
     frame, info = state.frame, jnp.finfo(state.config.dtype)
     spacing = info.eps * divide(jnp.abs(frame.centre), frame.unit, jnp.inf).min()
-    wanted = jnp.maximum(state.options.rhoend / state.options.rhobeg, 2.0 * spacing)
+    wanted = asked_radius(state) * (state.options.rhoend / state.options.rhobeg)
+    wanted = jnp.maximum(wanted, 2.0 * spacing)
     if frame.metric is not None:
         wanted /= metrics.reach(frame.metric, free_variables(state))
     return jnp.maximum(wanted, 1.0 / widest_radius(state))

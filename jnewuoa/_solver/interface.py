@@ -1,4 +1,4 @@
-"""`init`, `ask`, `tell`, `result` and `update_H`: the state machine in the user's variables."""
+"""`init`, `ask`, `tell` and `result`: the state machine in the user's variables."""
 
 import functools
 from collections.abc import Callable
@@ -9,8 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jnewuoa._model.inverse import Inverse, appraise, exchanged, plan_exchange
-from jnewuoa._model.points import Points
 from jnewuoa._solver import machine
 from jnewuoa._solver.config import Config
 from jnewuoa._solver.layout import is_traced
@@ -110,26 +108,3 @@ def result(state: State) -> Result:
         with jax.enable_x64(True):
             return structured(jax.device_get(_result(state)), state.config.layout)
     return structured(_result(check_state(state)), state.config.layout)
-
-
-@jax.jit
-def update_H(  # noqa: N802
-    H: tuple[Array, Array, Array],  # noqa: N803
-    offsets: Array,
-    best: Array,
-    step: Array,
-    slot: Array,
-) -> tuple[Array, Array, Array]:
-    """H after point `slot` moves to `offsets[best] + step`, by section 4 of Powell (2006).
-
-    `offsets` holds the m points less the origin x_0, one per row. `H` is (Z, Ξᵀ, Υ) without the
-    constant term's row and column, with shapes (m, m - n - 1), (m, n) and (n, n), and Ω = Z Zᵀ.
-    The new points must be independent, so that σ of (4.12) is positive. It costs O((m + n)²).
-    """
-    inverse, unused = Inverse(H[0].T, H[1].T, H[2]), offsets[:, 0]
-    points = Points(offsets.T, unused, unused, jnp.asarray(best), unused)
-    candidate = appraise(inverse, points, step)
-    factor, gradients, corner = exchanged(
-        inverse, plan_exchange(inverse, candidate, jnp.asarray(slot))
-    )
-    return factor.T, gradients.T, corner

@@ -10,7 +10,7 @@ from jnewuoa._model.quadratic import Quadratic
 from jnewuoa._solver import first_points, noise, plan, stopping
 from jnewuoa._solver.chores import do_chores
 from jnewuoa._solver.config import Config
-from jnewuoa._solver.frame import first_frame, locate, widest_radius
+from jnewuoa._solver.frame import asked_radius, first_frame, locate, widest_radius
 from jnewuoa._solver.learn import learn
 from jnewuoa._solver.options import Options, are_valid
 from jnewuoa._solver.state import (
@@ -63,7 +63,7 @@ def begin(config: Config, x0: Array, options: Options) -> State:
         inverse=Inverse(full(0, config.rank, m), full(0, n, m), full(0, n, n)),
         model=Quadratic(full(0, n), full(0, n, n), full(0, m)),
     )
-    state = update(state, radii={"last": options.rhoend >= options.rhobeg})
+    state = update(state, radii={"last": options.rhoend * asked_radius(state) >= options.rhobeg})
     return stopping.halt(first_points.lay_out(state), ~are_valid(x0, options), Status.INVALID)
 
 

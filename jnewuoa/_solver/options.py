@@ -165,7 +165,7 @@ def _config(layout: Layout, dtype: np.dtype, given: Mapping[str, Any]) -> Config
     if config.state_bytes > MAX_STATE_BYTES:
         raise ValueError(
             f"With n = {n} variables, {config.slots} points and a history of {config.history}, the "
-            f"state would take {config.state_bytes / 2**30:.1f} GiB; the limit is "
+            f"state would take {config.state_bytes / 2**30:.2f} GiB; the limit is "
             f"{MAX_STATE_BYTES // 2**30} GiB. Use fewer variables, a smaller npt or less history."
         )
     return config
@@ -188,7 +188,8 @@ def _require(name: str, value: Any, holds: Callable[[Any], Any], demand: str) ->
         return
     where = tuple(int(i) for i in np.argwhere(~np.asarray(good))[0])
     place = f" at index {where[0] if len(where) == 1 else where}" if where else ""
-    raise ValueError(f"{name} must be {demand}; got {value[where]}{place}.")
+    rounded = ", as a float32" if value.dtype == np.float32 else ""
+    raise ValueError(f"{name} must be {demand}; got {value[where]}{place}{rounded}.")
 
 
 def _scalar(name: str, value: Any, dtype: Any) -> Any:

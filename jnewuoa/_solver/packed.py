@@ -1,7 +1,7 @@
 """A state as one array, for loops on the host.
 
-A jitted call pays several microseconds for each array that goes in or out, and a state has about
-sixty. Packed into one, it costs as little as a trivial call, and NumPy can read and write its
+A jitted call pays several microseconds for each array that goes in or out, and a state has over
+fifty. Packed into one, it costs as little as a trivial call, and NumPy can read and write its
 fields in place.
 """
 

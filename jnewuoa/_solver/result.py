@@ -92,7 +92,7 @@ def flat_result(state: State, aux: Any = None) -> Result:
     per_unit = divide(1.0, frame.unit)
     curvature = frame.value_unit * curvature * outer(per_unit, per_unit)
     gradient = scaled_gradient(state) * per_unit + matvec(curvature, record.x - frame.centre)
-    modelled = state.upkeep.round < 0
+    modelled = (state.upkeep.round < 0) | (jnp.all(frame.unit == 0) & (record.fun < jnp.inf))
     return Result(
         x=record.x,
         fun=where(record.fun < jnp.inf, record.fun, jnp.nan),

@@ -13,6 +13,7 @@ from jnewuoa._model.metric import Metric
 from jnewuoa._model.points import Points
 from jnewuoa._model.quadratic import Quadratic
 from jnewuoa._solver.config import Config
+from jnewuoa._solver.layout import is_traced
 from jnewuoa._solver.options import Options
 from jnewuoa._solver.status import Status
 
@@ -97,6 +98,7 @@ class Upkeep(NamedTuple):
     """What the chores keep track of."""
 
     chore: Array
+    """The `Chore` that is due."""
     pending: Array
     """The first points that still lack a value, (m,)."""
     round: Array
@@ -139,6 +141,7 @@ class Record(NamedTuple):
     """What the evaluations have shown, apart from any model."""
 
     x: Array
+    """Where `fun` was seen, (n,)."""
     fun: Array
     """The least finite value, or inf."""
     nfev: Array
@@ -177,9 +180,12 @@ class State:
         return self.status != Status.RUNNING.value
 
     def __repr__(self) -> str:
+        status: Any = self.status
+        if isinstance(status, Array | np.ndarray | np.generic) and not is_traced(status):
+            status = status if status.ndim else Status(int(status)).name
         return (
             f"State(method={self.config.method!r}, n={self.config.n}, nfev={self.record.nfev}, "
-            f"fun={self.record.fun}, status={self.status})"
+            f"fun={self.record.fun}, status={status})"
         )
 
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jnewuoa._solver.frame import box_of
+from jnewuoa._solver.frame import asked_radius, box_of, widest_radius
 from jnewuoa._solver.radii import rules_of
 from jnewuoa._solver.state import Chore, Phase, State, code, update
 from jnewuoa._solver.status import Status
@@ -40,12 +40,22 @@ def are_close(state: State) -> Array:
     return take(state.points.distances, state.points.farthest) <= (CLOSE * state.radii.rho) ** 2
 
 
+def _is_coarse(state: State) -> Array:
+    """Whether some variable cannot be resolved, because it is very large or started so."""
+    options, unit = state.options, state.frame.unit
+    asked = options.rhobeg * options.scale
+    spacing = jnp.finfo(state.config.dtype).eps * jnp.abs(state.frame.centre)
+    needed = jnp.maximum(options.rhoend * options.scale, 2.0 * spacing)
+    cut_short = (unit > asked) & (unit / widest_radius(state) > needed)
+    return jnp.any(cut_short | ((unit > 0) & (spacing > COARSE * asked)))
+
+
 def after_stage(state: State) -> Array:
     """The status of a run whose work with the current ρ is complete."""
     options, radii, frame = state.options, state.radii, state.frame
     status = where(radii.last, code(Status.CONVERGED), code(Status.RUNNING))
     # The first stage may stall only because rhobeg is too large.
-    judged = ~radii.last & (radii.blocked == 0) & (radii.rho < 1.0)
+    judged = ~radii.last & (radii.blocked == 0) & (radii.rho < asked_radius(state))
     if options.ftol is not None:
         value = state.points.best_value
         gain = jnp.maximum(radii.stage_value - value, radii.rho * _projected_slopes(state).max())
@@ -61,9 +71,7 @@ def after_stage(state: State) -> Array:
         trusted = are_close(state) & (doubt <= options.gtol)
         status = where(judged & trusted & is_flat(state), code(Status.GTOL), status)
 
-    spacing = jnp.finfo(state.config.dtype).eps * jnp.abs(frame.centre)
-    coarse = jnp.any((frame.unit > 0) & (spacing > COARSE * options.rhobeg * options.scale))
-    status = where(radii.last & coarse, code(Status.ROUNDING), status)
+    status = where(radii.last & _is_coarse(state), code(Status.ROUNDING), status)
     return where(radii.last & (radii.blocked > 0), code(Status.BLOCKED), status)
 
 
