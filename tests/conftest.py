@@ -1,5 +1,6 @@
 """Strict settings, and cheap compilation."""
 
+import gc
 from pathlib import Path
 
 import jax
@@ -12,6 +13,9 @@ jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / "
 # Compilation is most of the suite's time, and this cuts it to a third. Two of the examples run
 # fully optimized code, in processes of their own.
 jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+# JAX's caches hold millions of objects, which every full collection would visit.
+gc.set_threshold(100_000, 20, 100)
 
 
 @pytest.fixture

@@ -86,6 +86,9 @@ def environment(optimized=False):
         "PYTHONPATH": str(ROOT),
         "JAX_COMPILATION_CACHE_DIR": cache,
         "JAX_DISABLE_MOST_OPTIMIZATIONS": str(not optimized),
+        # The devices are part of the cache's key, and unoptimized code is shared with the tests.
+        "JAX_NUM_CPU_DEVICES": str(1 if optimized else jax.device_count()),
+        "JAX_TRACEBACK_IN_LOCATIONS_LIMIT": "0",
         "MPLBACKEND": "Agg",
     }
 

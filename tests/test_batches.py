@@ -11,20 +11,38 @@ from jnewuoa._xla.kernel import fits_one_kernel, work_of
 from tests.helpers import BOX, STARTS, X0, assert_same, chrosen, himmelblau
 
 
-@pytest.mark.parametrize("schedule", [{}, {"lanes": 3}], ids=str)
-def test_each_lane_has_its_own_problem_and_fate(schedule):
-    def solve(x0, a, upper, rhobeg):
-        return jn.minimize(lambda x: chrosen(x, a), x0, upper=upper, rhobeg=rhobeg, **schedule)
+def watched(rooms):
+    """CHROSEN, which notes how far below `upper` each of its points lies."""
 
-    a = np.array([1.0, np.nan, 1.1, 1, 1, 0.9, 1])
-    upper, rhobeg = np.array([9, 9, 9, 0.5, 9, 9, 9]), np.array([1, 1, 1, 1, -1, 1, 1.0])
-    starts = np.where(np.arange(7)[:, None] == 6, np.nan, STARTS)
+    def note(x, a, upper):
+        rooms.append(np.min(upper - np.asarray(x)))
+        return chrosen(np.asarray(x), np.asarray(a))
+
+    shape = jax.ShapeDtypeStruct((), np.float64)
+    return lambda *given: jax.pure_callback(note, shape, *given, vmap_method="sequential")
+
+
+@pytest.mark.parametrize("lanes", [None, 2])
+def test_each_lane_has_its_own_problem_and_fate(lanes):
+    rooms = []
+    fun = watched(rooms) if lanes else lambda x, a, _: chrosen(x, a)
+
+    def solve(x0, a, upper, rhobeg):
+        options = {"upper": upper, "rhobeg": rhobeg, "lanes": lanes}
+        return jn.minimize(lambda x: fun(x, a, upper), x0, **options)
+
+    # The first two are invalid, so that every lane is idle at first.
+    a = np.array([1.0, 1, 1, np.nan, 1.1, 1, 0.9])
+    upper, rhobeg = np.array([9, 8, 7, 6, 5, 0.5, 4]), np.array([-1, 1, 1, 1, 1, 1, 1.0])
+    starts = np.where(np.arange(7)[:, None] == 1, np.nan, STARTS)
     res = jax.jit(jax.vmap(solve))(starts, a, upper, rhobeg)
-    assert [jn.Status(s).name[0] for s in res.status.tolist()] == list("CNCCICI")
-    assert res.nfev[4] == res.nfev[6] == 0
-    for i in (0, 2, 3, 5):
+    assert [jn.Status(s).name[0] for s in res.status.tolist()] == list("IICNCCC")
+    assert res.nfev[0] == res.nfev[1] == 0
+    for i in (2, 4, 5, 6):
         alone = jn.minimize(jn.blackbox(chrosen), STARTS[i], (a[i],), upper=upper[i], rhobeg=1)
         np.testing.assert_allclose(res.x[i], alone.x, atol=2e-5)
+    if lanes:  # an idle lane sees only what a run has asked for
+        assert rooms and np.min(rooms) >= 0
 
 
 def test_nested_vmap_inside_scan():
@@ -78,25 +96,10 @@ def test_bad_starts(starts, options, message):
         jn.multistart(himmelblau, starts, **options)
 
 
-def test_idle_lanes_see_only_what_a_run_has_asked_for():
-    seen = []
-
-    def fun(x, upper):
-        def note(x, upper):
-            seen.append(float(upper - x[0]))
-            return np.float64((x[0] - 1) ** 2)
-
-        shape = jax.ShapeDtypeStruct((), x.dtype)
-        return jax.pure_callback(note, shape, x, upper, vmap_method="sequential")
-
-    def solve(x0, upper):
-        return jn.minimize(fun, x0, (upper,), upper=upper, lanes=2).status
-
-    starts, upper = np.array([[np.nan], [np.nan], [2], [0], [np.nan], [-4]]), np.arange(6.0, 0, -1)
-    statuses = jax.vmap(solve)(starts, np.append(upper[:-1], -3))
-    assert "".join(jn.Status(s).name[0] for s in statuses.tolist()) == "IICCIC"
-    assert jn.multistart(fun, starts[2:4], (9.0,), upper=9.0, lanes=2).best.success
-    assert seen and np.min(seen) >= 0
+def test_idle_lanes_of_a_multistart_see_only_what_a_run_has_asked_for():
+    rooms = []
+    out = jn.multistart(watched(rooms), np.array([[2.0, 2], [0, 0]]), (1.0, 9.0), upper=9, lanes=2)
+    assert out.best.success and rooms and np.min(rooms) >= 0
 
 
 def test_an_empty_batch_has_empty_results():
@@ -105,12 +108,6 @@ def test_an_empty_batch_has_empty_results():
 
     keys = jax.random.split(jax.random.key(0), 0)
     assert jax.eval_shape(jax.vmap(solve), STARTS[:0], keys).shape == (0, 4)
-
-
-def test_with_no_finite_value_the_best_is_a_run_that_took_place():
-    starts = np.array([[np.nan], [0.0]])
-    best = jax.jit(lambda starts: jn.multistart(lambda x: x[0] * np.nan, starts).best)(starts)
-    assert best.status == jn.Status.NONFINITE and best.x == 0
 
 
 def test_multistart_with_jax_s_debugging_switches_and_a_key_in_aux():
@@ -134,16 +131,12 @@ def test_side_by_side_lowers_for_cuda_without_a_callback():
     assert "stablehlo.while" in text and "stablehlo.custom_call" not in text
 
 
-def test_a_simple_objective_compiles_to_one_kernel():
-    text = jax.jit(lambda x0: jn.minimize(chrosen, x0, (1.0,)).x).lower(X0).compile().as_text()
+@pytest.mark.parametrize("options", [{}, {"method": "newuoa"}, {"lower": -5.0}], ids=str)
+def test_a_run_is_one_kernel_and_carries_no_matrix_transposed(options):
+    text = jax.jit(lambda x0: jn.minimize(chrosen, x0, **options)).lower(X0).compile().as_text()
     entry = text[text.index("ENTRY") :]
     assert "xla_cpu_small_call" in entry and " while(" not in entry
-
-
-@pytest.mark.parametrize("options", [{}, {"method": "newuoa"}, {"lower": -5.0}], ids=str)
-def test_no_loop_carries_a_matrix_transposed(options):
-    """XLA would copy it, element by element, several times in each step."""
-    text = jax.jit(lambda x0: jn.minimize(chrosen, x0, **options)).lower(X0).compile().as_text()
+    # XLA would copy a transposed matrix, element by element, several times in each step.
     loops = "".join(line for line in text.splitlines() if " while(" in line)
     assert "{1,0}" in loops and "{0,1}" not in loops
 
@@ -177,5 +170,5 @@ def test_objectives_that_need_a_library_take_the_plain_path():
     def fun(x):
         return chrosen(x) + 1e-12 * jnp.tanh(sum(part(x**2 + 1) for part in parts))
 
-    for res in (jn.minimize(fun, X0), jax.jit(lambda x0: jn.minimize(fun, x0))(X0)):
-        np.testing.assert_allclose(res.x, 1, atol=1e-5)
+    np.testing.assert_allclose(jn.minimize(fun, X0).x, 1, atol=1e-5)
+    np.testing.assert_allclose(jn.multistart(fun, STARTS).runs.x, 1, atol=1e-5)

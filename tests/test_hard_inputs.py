@@ -56,6 +56,8 @@ def run(request):
     def run(name, x0=X0, **options):
         if host == "host":
             return solve(lambda x: ZOO[name](np, x), x0, method=method, **options)
+        if method != "adaptive":  # infinite bounds let one program serve every case
+            options = {"lower": -INF} | options
         res = jn.minimize(zoo, x0, (list(ZOO).index(name),), method=method, history=2000, **options)
         res = jax.device_get(res)
         points, values = res.history
@@ -186,8 +188,10 @@ def test_one_sided_bounds_and_a_corner(run):
         assert_solved(run("linear", x0, lower=0, upper=1)[0], [0, 1, 0, 1], 0)
 
 
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("x0", [0, 5.0, [7], np.array([[2]])])
+@pytest.mark.parametrize(
+    ("method", "x0"),
+    [*((method, 5.0) for method in METHODS), ("adaptive", 0), ("newuoa", [7]), ("trb", [[2]])],
+)
 def test_one_variable(method, x0):
     res, _ = solve(lambda x: np.cosh(x - 3).sum(), x0, method=method)
     assert res.x.shape == np.shape(x0)

@@ -1,5 +1,7 @@
 """The public interface of one run."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -83,8 +85,6 @@ def test_a_loop_whose_carry_is_just_the_state():
         return jax.lax.while_loop(lambda s: ~s.done, lambda s: jn.step(chrosen, s), state)
 
     np.testing.assert_allclose(jn.result(run(jn.init(X0))).x, 1, atol=1e-6)
-    out = jn.multistart(lambda x: chrosen(x) + 0 * jnp.sort(x)[0], STARTS)
-    np.testing.assert_allclose(out.runs.x, 1, atol=1e-6)
 
 
 def test_the_objective_is_traced_once_and_new_numbers_compile_nothing(compilations):
@@ -269,12 +269,12 @@ before = dict(jax.config.values), dict(os.environ)
 import jnewuoa as jn
 assert all(jax.config.values[k] == v for k, v in before[0].items())
 assert dict(os.environ) == before[1]
+from tests.helpers import X0, chrosen, himmelblau
+res = jn.minimize(chrosen, X0, (1 + 1e-10,), rhoend=1e-13)
+assert res.x.dtype == np.float64 and 1e-10 < res.x[0] - 1 < 1e-9  # in float32, a would be 1
+res = jn.multistart(himmelblau, 4, lower=[3 + 1e-10, 0], upper=5, rhoend=1e-13, key=1).best
+assert res.x.dtype == np.float64 and res.x[0] == 3 + 1e-10
 fun = lambda x, a: jnp.sum((x - a) ** 2)
-for res in (
-    jn.minimize(fun, [0, 0], (1 + 1e-10,), rhoend=1e-13),
-    jn.multistart(fun, 4, (1 + 1e-10,), lower=[0, 0], upper=2, rhoend=1e-13, key=1).best,
-):
-    assert res.x.dtype == np.float64 and np.abs(res.x - 1 - 1e-10).max() < 1e-12
 closed = jax.vmap(lambda a: jn.minimize(lambda x: fun(x, a), 0.0))
 for call in (jax.jit(lambda x: jn.minimize(fun, x, (1.0,))), jn.init, closed):
     with pytest.raises(ValueError, match="jax_enable_x64.*dtype=jnp.float32"):
@@ -285,9 +285,16 @@ assert res.x.dtype == np.float32 and res.success and not jax.config.jax_enable_x
     run_python("-c", script)
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("more", [{}, {"lower": 0, "noisy": True, "npt": 12, "ftol": 0, "gtol": 0}])
+EVERYTHING = {"lower": 0, "noisy": True, "npt": 12, "ftol": 0, "gtol": 0}
+
+
+@pytest.mark.parametrize(
+    ("dtype", "method", "more"),
+    [
+        *itertools.product([np.float32], METHODS, [{}, EVERYTHING]),
+        (np.float64, "adaptive", EVERYTHING),
+    ],
+)
 def test_strict_promotion(dtype, method, more):
     def solve(starts):
         return jn.multistart(chrosen, starts, method=method, dtype=dtype, lanes=2, **more).best

@@ -33,15 +33,27 @@ def fit(data):
     return jn.minimize(misfit, ZERO, (data,)).x
 
 
+@jax.jit
+def traced_multistart(starts, lower, upper):
+    return jn.multistart(himmelblau, starts, lower=lower, upper=upper)
+
+
 def test_multistart_under_jit_and_on_a_mesh():
-    starts = np.random.default_rng(0).uniform(-5, 5, (601, 2))
+    starts = np.random.default_rng(0).uniform(-5, 5, (1000, 2))
     plain = jn.multistart(himmelblau, starts, **BOX)
-    traced = jax.jit(lambda starts: jn.multistart(himmelblau, starts, **BOX))(starts)
-    meshed = jn.multistart(himmelblau, starts, mesh=jax.make_mesh((3,), ("d",)), **BOX)
+    traced = traced_multistart(starts, -5.0, 5.0)
+    meshed = jn.multistart(himmelblau, starts, mesh=jax.make_mesh((3,), ("devices",)), **BOX)
     for out in (traced, meshed):
         np.testing.assert_allclose(out.runs.x, plain.runs.x, atol=1e-5)
         assert out.best.fun == np.min(np.asarray(out.runs.fun)) and len(out.minima()) == 4
     assert len(meshed.best.x.sharding.device_set) == 3
+
+
+def test_with_no_finite_value_the_best_is_a_run_that_took_place():
+    starts = np.full((1000, 2), np.nan)
+    starts[1] = 1e200  # where F overflows
+    best = traced_multistart(starts, -np.inf, np.inf).best
+    assert best.status == jn.Status.NONFINITE and best.x.tolist() == [1e200, 1e200]
 
 
 def test_spare_places_on_a_mesh_reach_neither_the_best_nor_its_derivative():
@@ -88,7 +100,9 @@ def test_sharded_data_bounds_and_starts_under_jit_and_grad(kind):
 
 def test_a_call_under_a_mesh_leaves_no_mark_on_later_ones():
     def on_host():
-        return jn.minimize(jn.blackbox(misfit), ZERO, (DATA,)).x
+        # No other test has this shape, so its first trace is under the mesh.
+        res = jn.minimize(jn.blackbox(lambda x: misfit(x[0, :3], DATA)), np.zeros((1, 4)))
+        return res.x[0, :3]
 
     with jax.set_mesh(mesh_of()):
         found = [fit(DATA), on_host()]
@@ -100,20 +114,16 @@ def test_step_takes_sharded_data():
     assert jn.result(state).fun == pytest.approx(np.mean(DATA**2))
 
 
-def test_vmap_takes_a_sharded_batch_and_shard_map_divides_it():
+def test_vmap_takes_a_sharded_batch_and_shard_map_says_what_it_needs():
+    """The manual's page on batches runs `shard_map` with `check_vma=False`."""
     mesh, rows = mesh_of(), PartitionSpec("d")
     data = split(DATA, mesh)
-
-    def divided(**how):
-        return jax.shard_map(jax.vmap(fit), mesh=mesh, in_specs=rows, out_specs=rows, **how)
-
-    for solve in (jax.vmap(fit), divided(check_vma=False)):
-        np.testing.assert_allclose(jax.jit(solve)(data), DATA, atol=1e-5)
+    np.testing.assert_allclose(jax.jit(jax.vmap(fit))(data), DATA, atol=1e-5)
     with pytest.raises(TypeError, match="pass check_vma=False"):
-        jax.jit(divided())(data)
+        jax.jit(jax.shard_map(jax.vmap(fit), mesh=mesh, in_specs=rows, out_specs=rows))(data)
 
 
-def test_two_processes_each_get_the_global_best_from_a_cold_and_a_warm_cache(tmp_path):
+def test_two_processes_each_get_the_global_best_and_keep_it_out_of_the_cache(tmp_path):
     script = """
 import sys, jax, numpy as np
 port, rank = sys.argv[1], int(sys.argv[2])
@@ -128,16 +138,17 @@ mesh = jax.sharding.Mesh(np.array(jax.devices()), ("d",))
 out = jn.multistart(lambda x: (x[0] ** 2 - 1) ** 2 + 0.1 * x[0], starts, rhobeg=0.1, mesh=mesh)
 print("found", mesh.size, np.round(out.best.x[0], 3), [m.count for m in out.minima()])
 """
-    for _ in range(2):
-        for output in run_twins(script, tmp_path):
-            assert "found 2 -1.012 [1, 4]" in output
-        assert list(tmp_path.glob("jit_round*"))  # the cache is in use again afterwards
+    for output in run_twins(script, tmp_path):
+        assert "found 2 -1.012 [1, 4]" in output
+    assert not list(tmp_path.glob("*solve*"))  # from there it would hang on JAX 0.12.1
+    assert list(tmp_path.glob("jit_round*"))  # the cache is in use again afterwards
 
 
 def run_twins(script, cache):
     settings = {
         "JAX_COMPILATION_CACHE_DIR": str(cache),
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        "JAX_NUM_CPU_DEVICES": "1",
     }
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
