@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jnewuoa._model.quadratic import hessian
+from jnewuoa._solver.frame import free_variables
 from jnewuoa._solver.layout import Layout, is_traced
 from jnewuoa._solver.state import History, State
 from jnewuoa._solver.status import MESSAGES, Status
@@ -92,7 +93,7 @@ def flat_result(state: State, aux: Any = None) -> Result:
     per_unit = divide(1.0, frame.unit)
     curvature = frame.value_unit * curvature * outer(per_unit, per_unit)
     gradient = scaled_gradient(state) * per_unit + matvec(curvature, record.x - frame.centre)
-    modelled = (state.upkeep.round < 0) | (jnp.all(frame.unit == 0) & (record.fun < jnp.inf))
+    modelled = (state.upkeep.round < 0) | (~free_variables(state).any() & (record.fun < jnp.inf))
     return Result(
         x=record.x,
         fun=where(record.fun < jnp.inf, record.fun, jnp.nan),
