@@ -1,11 +1,9 @@
 """Powell's NEWUOA and its bounded relatives, as pure JAX functions.
 
 >>> import jnewuoa as jn
->>> def fun(x):
-...     return (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2
->>> res = jn.minimize(fun, [0.0, 0.0])
->>> round(float(res.fun), 8), res.status.name
-(0.0, 'CONVERGED')
+>>> res = jn.minimize(lambda x: (x[0] - 1) ** 2 + (x[1] + 2) ** 2, [0.0, 0.0])
+>>> res.x.round(4).tolist(), res.status.name
+([1.0, -2.0], 'CONVERGED')
 """
 
 from jnewuoa._adapters.scipy import scipy_method

@@ -120,9 +120,9 @@ def test_progress(capsys):
 
 
 def test_plots():
-    state = jn.init([0.0, 0.0], history=True)
+    state = jn.init([0.0, 0.0], history=True, **BOX)
     for _ in range(15):
-        state = jn.tell(state, himmelblau(np.asarray(jn.ask(state))))
+        state = jn.step(jn.blackbox(himmelblau), state)
     res = jn.result(state)
     assert np.nanmax(jn.plot.convergence(res).lines[0].get_ydata()) == 170 - res.fun
     tried, best, current = jn.plot.path(himmelblau, state).lines

@@ -27,22 +27,30 @@ def closed_form(target, upper):
     return jnp.append(x, objective(x, target))
 
 
-@pytest.mark.parametrize("how", ["closure", "blackbox"])
+@pytest.mark.parametrize("how", ["autodiff", "closure", "differences", "blackbox"])
 def test_interior_minima_and_active_bounds_under_jit_and_vmap(how):
     logged = Logged(objective)
 
     def solution(target, upper):
-        options = {"upper": jnp.array([upper, 5.0])}
+        options = {
+            "upper": jnp.array([upper, 5.0]),
+            "derivatives": "differences" if how == "differences" else "auto",
+        }
         if how == "closure":
             res = jn.minimize(lambda x: objective(x, target), jnp.zeros(2), **options)
         else:
-            res = jn.minimize(jn.blackbox(logged), jnp.zeros(2), (target,), **options)
+            res = jn.minimize(
+                jn.blackbox(logged) if how == "blackbox" else objective,
+                jnp.zeros(2),
+                (target,),
+                **options,
+            )
         return jnp.append(res.x, res.fun)
 
     cases = np.array([[2.0, 3.0], [2.0, 3.0], [0.5, 1.5]]), np.array([4.0, 0.2, 0.2])
-    found = jax.jit(jax.vmap(jax.jacrev(solution, (0, 1))))(*cases)
-    expected = jax.jit(jax.vmap(jax.jacfwd(closed_form, (0, 1))))(*cases)
-    for ours, exact in zip(found, expected, strict=True):
+    jacobian = jax.jacfwd if how == "closure" else jax.jacrev
+    found = jax.jit(jax.vmap(jacobian(solution, (0, 1))))(*cases)
+    for ours, exact in zip(found, jax.vmap(jax.jacfwd(closed_form, (0, 1)))(*cases), strict=True):
         np.testing.assert_allclose(ours, exact, atol=1e-5)
     assert how != "blackbox" or logged.points[:, 1].max() <= 5
 
@@ -79,10 +87,11 @@ def test_eager_grad_with_x0_aux_and_a_loop_in_f():
 
     def outer(x0, a):
         res = jn.minimize(fun, x0, (a,), has_aux=True)
-        return res.x, res.aux
+        return res.x
 
-    slopes = jax.jacrev(outer, (0, 1))(0.0, 1.5)
-    np.testing.assert_allclose(slopes, [[0, 3], [0, 3 * 1.5**2]], atol=1e-5)
+    np.testing.assert_allclose(jax.grad(outer, (0, 1))(0.0, 1.5), [0, 3], atol=1e-6)
+    aux = jax.jacfwd(lambda a: jn.minimize(fun, 0.0, (a,), has_aux=True).aux)(1.5)
+    assert aux == pytest.approx(3 * 1.5**2)
 
 
 @pytest.mark.parametrize("derivatives", ["auto", "differences"])

@@ -66,4 +66,4 @@ def test_the_manuals_links_lead_somewhere():
 
 
 def test_the_docstring_example():
-    assert doctest.testmod(jnewuoa) == (0, 4)
+    assert doctest.testmod(jnewuoa) == (0, 3)

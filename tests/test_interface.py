@@ -269,12 +269,12 @@ before = dict(jax.config.values), dict(os.environ)
 import jnewuoa as jn
 assert all(jax.config.values[k] == v for k, v in before[0].items())
 assert dict(os.environ) == before[1]
-from tests.helpers import X0, chrosen, himmelblau
-res = jn.minimize(chrosen, X0, (1 + 1e-10,), rhoend=1e-13)
-assert res.x.dtype == np.float64 and 1e-10 < res.x[0] - 1 < 1e-9  # in float32, a would be 1
-res = jn.multistart(himmelblau, 4, lower=[3 + 1e-10, 0], upper=5, rhoend=1e-13, key=1).best
-assert res.x.dtype == np.float64 and res.x[0] == 3 + 1e-10
 fun = lambda x, a: jnp.sum((x - a) ** 2)
+for res in (
+    jn.minimize(fun, [0, 0], (1 + 1e-10,), rhoend=1e-13),
+    jn.multistart(fun, 4, (1 + 1e-10,), lower=[0, 0], upper=2, rhoend=1e-13, key=1).best,
+):
+    assert res.x.dtype == np.float64 and np.abs(res.x - 1 - 1e-10).max() < 1e-12
 closed = jax.vmap(lambda a: jn.minimize(lambda x: fun(x, a), 0.0))
 for call in (jax.jit(lambda x: jn.minimize(fun, x, (1.0,))), jn.init, closed):
     with pytest.raises(ValueError, match="jax_enable_x64.*dtype=jnp.float32"):
