@@ -641,8 +641,6 @@ def test_float32(lower, x0):
     result, _ = solve(bowl, rows, [(square, lower, 1)], x0, dtype=np.float32)
     assert result.x.dtype == result.multipliers[1].dtype == result.violation.dtype == np.float32
     assert_at(result, NEAREST, 3e-3)
-    if result.multipliers[1][0] == 0:
-        pytest.xfail("at a tiny radius an active inequality is taken for a dormant one")
     assert result.multipliers[1][0] == pytest.approx(4, rel=0.05)
 
 

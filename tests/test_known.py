@@ -21,14 +21,7 @@ def sweep(count):
     return points, np.array([chrosen(x) for x in points])
 
 
-FAULTS = {
-    "nelder-mead": "a simplex of known points costs more than a fresh one",
-    "pattern": "it can come back to a known point that the memory has dropped",
-}
-FAULTY = [pytest.param(name, marks=pytest.mark.xfail(reason=why)) for name, why in FAULTS.items()]
-
-
-@pytest.mark.parametrize("method", ["adaptive", "newuoa", "cobyla", *FAULTY])
+@pytest.mark.parametrize("method", ["adaptive", "newuoa", "cobyla", "nelder-mead", "pattern"])
 def test_a_history_is_not_paid_for_again(method):
     options = {"method": method, "maxfev": 20_000, **LIMITS}
     saved = 0  # one run's count is chaotic

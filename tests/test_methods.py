@@ -138,10 +138,7 @@ def test_failures_and_endings(method):
     assert not run(lambda x: x.sum()).success
 
 
-CRAWLS = pytest.mark.xfail(reason="it crawls along the wall until its budget is spent")
-
-
-@pytest.mark.parametrize("method", [pytest.param("cobyla", marks=CRAWLS), *OTHERS[1:]])
+@pytest.mark.parametrize("method", OTHERS)
 def test_a_wall_of_penalties_blocks_it(method):
     def fun(x):
         return 1e10 if x[0] + 2 * x[1] > 1.3 else bowl(x, (1, 2, 0, 0))

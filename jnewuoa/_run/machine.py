@@ -63,7 +63,9 @@ def advance(
     """
     wanted, running, x = wants_value(state) & offered, ~state.done, request_of(state).x
     if state.memory is not None:
-        memory = remember(state.memory, state.record.nfev, x, evaluation.outputs, wanted)
+        memory = remember(
+            state.config, state.memory, state.record.nfev, x, evaluation.outputs, wanted
+        )
         state = replace(state, memory=memory)
     state = replace(
         state, record=note(problem_of(state), state.record, request_of(state), evaluation, wanted)

@@ -32,8 +32,9 @@ def first_memory(config: Config, known: Known | None) -> Memory | None:
     size = memory_size(config)
     word = np.dtype(f"i{config.dtype.itemsize}")
     memory = Memory(jnp.zeros(size, word), jnp.zeros((size, config.outputs), config.dtype))
-    if known is not None:  # the furthest are overwritten first
-        memory = Memory(lax.map(fingerprint, known.points[:size])[::-1], known.outputs[:size][::-1])
+    if known is not None:  # they lie in front, where nothing overwrites them
+        given = lax.map(fingerprint, known.points), known.outputs
+        memory = Memory(*map(jnp.concatenate, zip(given, memory, strict=True)))
     return None if config.noisy else memory
 
 
@@ -48,9 +49,12 @@ def fingerprint(x: Array) -> Array:
     return lax.reduce_sum(bits, (0,)) | word.type(1)
 
 
-def remember(memory: Memory, count: Array, x: Array, outputs: Array, wanted: Array) -> Memory:
+def remember(
+    config: Config, memory: Memory, count: Array, x: Array, outputs: Array, wanted: Array
+) -> Memory:
     """Keep evaluation number `count`, if it was wanted."""
-    place = lax.rem(count, np.int32(memory.prints.size))
+    size = memory_size(config)
+    place = np.int32(memory.prints.size - size) + lax.rem(count, np.int32(size))
     return Memory(
         *(
             put(part, place, lax.select(wanted, new, take(part, place)))

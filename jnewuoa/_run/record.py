@@ -37,6 +37,24 @@ class ConstrainedHistory(NamedTuple):
     violation: Any
 
 
+class Fallback(NamedTuple):
+    """The best evaluation if no estimate of a rounding error excuses a violation.
+
+    The best point can lose its feasibility when such an estimate falls. This one cannot.
+    """
+
+    x: Array
+    score: Score
+    outputs: Array
+    improved: Array
+
+
+class Keep:
+    """Bits that tell a driver what to do with `aux`, in this order."""
+
+    AS_BEST, AS_FALLBACK, FALL_BACK = map(np.int32, (1, 2, 4))
+
+
 class Record(NamedTuple):
     start: Array
     """x0, clipped to the box, (n,)."""
@@ -55,6 +73,16 @@ class Record(NamedTuple):
     nfailed: Array
     nerrors: Array
     history: Any
+    fallback: Fallback | None
+
+    @property
+    def keeping(self) -> Array:
+        """The bits of `Keep` for the last evaluation. It allows batch axes."""
+        bits = self.improved.astype(np.int32)
+        if (other := self.fallback) is None:
+            return bits
+        same = jnp.all(other.x == self.x, axis=-1) & (other.score.fun == self.fun)
+        return bits + Keep.AS_FALLBACK * other.improved + Keep.FALL_BACK * same
 
     @property
     def fun(self) -> Array:
@@ -76,9 +104,9 @@ def first_record(config: Config, start: Array) -> Record:
     outputs = jnp.full(config.outputs, np.nan, config.dtype) if config.is_vector else None
     counts = zero, zero, zero
     latest = jnp.zeros(len(history_shapes(config)) - 1, config.dtype) if config.is_vector else None
-    return Record(
-        start, start, worst_score(config), outputs, latest, no, no, *counts, blank_history(config)
-    )
+    score, history = worst_score(config), blank_history(config)
+    fallback = Fallback(start, score, outputs, no) if config.nonlinear else None  # type: ignore[arg-type]
+    return Record(start, start, score, outputs, latest, no, no, *counts, history, fallback)
 
 
 def judge(problem: Problem, x: Array, outputs: Array, sizes: Any) -> tuple[list[Array], Score]:
@@ -112,6 +140,7 @@ def note(
     if record.outputs is not None:
         latest = where(wanted, jnp.stack(shown), record.latest)
         record = record._replace(outputs=where(better, outputs, record.outputs), latest=latest)
+    record = _with_fallback(problem, record, x, outputs, wanted)
     return record._replace(
         x=where(better, x, record.x),
         score=select(better, score, record.score),
@@ -124,12 +153,32 @@ def note(
     )
 
 
+def _with_fallback(
+    problem: Problem, record: Record, x: Array, outputs: Array, wanted: Array
+) -> Record:
+    if (old := record.fallback) is None:
+        return record
+    score = judge(problem, x, outputs, jnp.zeros(problem.config.nonlinear, x.dtype))[1]
+    better = wanted & is_better(score, old.score)
+    new = Fallback(x, score, outputs, better)
+    return record._replace(
+        fallback=select(better, new, old._replace(improved=old.improved & ~wanted))
+    )
+
+
 def rejudged(problem: Problem, record: Record, request: Request) -> Record:
     """The best point's feasibility by the latest estimate of the constraints' rounding errors."""
-    if record.outputs is None or not problem.config.nonlinear:
+    if record.outputs is None or (other := record.fallback) is None:
         return record
     infeasibility = judge(problem, record.x, record.outputs, request.sizes)[1].infeasibility
-    return record._replace(score=record.score._replace(infeasibility=infeasibility))
+    score = record.score._replace(infeasibility=infeasibility)
+    # Once excused itself, the fallback is as feasible as any point.
+    excused = judge(problem, other.x, other.outputs, request.sizes)[1].infeasibility
+    rival = other.score._replace(infeasibility=excused)
+    x, score, outputs = select(
+        is_better(rival, score), (other.x, rival, other.outputs), (record.x, score, record.outputs)
+    )
+    return record._replace(x=x, score=score, outputs=outputs)
 
 
 def with_best_known(problem: Problem, record: Record) -> Record:
@@ -139,4 +188,6 @@ def with_best_known(problem: Problem, record: Record) -> Record:
     x, outputs = known.points[0], known.outputs[0]
     score = judge(problem, x, outputs, jnp.zeros(config.nonlinear, config.dtype))[1]
     found = record._replace(x=x, score=score, outputs=None if record.outputs is None else outputs)
-    return select(score.is_failure, record, found)
+    return select(
+        score.is_failure, record, _with_fallback(problem, found, x, outputs, jnp.array(True))
+    )

@@ -17,6 +17,7 @@ from jnewuoa._problem.evaluation import Evaluation
 from jnewuoa._problem.options import Options
 from jnewuoa._problem.status import Status, code
 from jnewuoa._run import machine
+from jnewuoa._run.record import Keep
 from jnewuoa._run.result import Result, flat_result, structured
 from jnewuoa._run.state import State
 from jnewuoa._xla.control import select
@@ -51,6 +52,7 @@ class Job(NamedTuple):
 class _Run(NamedTuple):
     state: State
     aux: Any
+    fallback_aux: Any
 
 
 def evaluate(
@@ -63,7 +65,11 @@ def evaluate(
 
 def _begin(config: Config, job: Job) -> _Run:
     aux = jax.tree.map(jnp.zeros_like, job.objective.program.output.aux)
-    return _Run(machine.begin(config, *whole((job.start, job.options))), aux)
+    return _Run(
+        machine.begin(config, *whole((job.start, job.options))),
+        aux,
+        aux if config.nonlinear else None,
+    )
 
 
 def _step(
@@ -71,8 +77,20 @@ def _step(
 ) -> _Run:
     evaluation = evaluate(job.objective, run.state, job.key, x)
     state = advance(run.state, evaluation._replace(aux=None))
-    improved = machine.wants_value(run.state) & state.record.improved
-    return _Run(state, select(improved, evaluation.aux, run.aux))
+
+    def kept(bit: np.int32, new: Any, old: Any) -> Any:
+        fresh = machine.wants_value(run.state) | (bit == Keep.FALL_BACK)
+        return select(fresh & (state.record.keeping & bit != 0), new, old)
+
+    aux = kept(Keep.AS_BEST, evaluation.aux, run.aux)
+    if state.record.fallback is None:
+        return _Run(state, aux, None)
+    other = kept(Keep.AS_FALLBACK, evaluation.aux, run.fallback_aux)
+    return _Run(state, kept(Keep.FALL_BACK, other, aux), other)
+
+
+def _result(run: _Run) -> Result:
+    return flat_result(run.state, run.aux)
 
 
 def _consult(blueprint: Blueprint, run: _Run) -> _Run:
@@ -82,7 +100,7 @@ def _consult(blueprint: Blueprint, run: _Run) -> _Run:
         shown = structured(jax.device_get(result), blueprint.config)
         return np.bool_(wants_stop(blueprint.callback, shown))
 
-    stop = io_callback(ask, jax.ShapeDtypeStruct((), bool), flat_result(*run))
+    stop = io_callback(ask, jax.ShapeDtypeStruct((), bool), _result(run))
     status = jnp.where(stop & ~run.state.done, code(Status.CALLBACK), run.state.status)
     return run._replace(state=replace(run.state, status=status))
 
@@ -99,9 +117,7 @@ def run_alone(blueprint: Blueprint, job: Job) -> Result:
             run = _step(job, run, advance)
             return run if blueprint.callback is None else _consult(blueprint, run)
 
-        return flat_result(
-            *lax.while_loop(lambda r: ~r.state.done, body, _begin(blueprint.config, job))
-        )
+        return _result(lax.while_loop(lambda r: ~r.state.done, body, _begin(blueprint.config, job)))
 
     with on_mesh_of(job):
         return whole(
@@ -152,7 +168,7 @@ def _side_by_side(config: Config, job_at: Callable[[Array], Job], size: int, wid
         return job_at(jnp.minimum(index, size - 1))
 
     begin = jax.vmap(lambda index: _begin(config, job(index)))
-    finish = jax.vmap(lambda run: flat_result(*run))
+    finish = jax.vmap(_result)
     # A blackbox is too costly to keep waiting for the sake of the solver's own work.
     period = 1 if job(jnp.int32(0)).objective.program.on_host else CHORE_PERIOD
 

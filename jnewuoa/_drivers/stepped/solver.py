@@ -56,7 +56,7 @@ class Summary(NamedTuple):
     waiting: Any
     together: Any
     nfev: Any
-    improved: Any
+    keeping: Any
     asked: Any
     best: Any
     score: Any
@@ -228,7 +228,7 @@ class Solver:
             where(states.done, Waiting.NOTHING, request.waiting),
             request.together,
             record.nfev,
-            record.improved,
+            record.keeping,
             request.x,
             record.x,
             record.score,

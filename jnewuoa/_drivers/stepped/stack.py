@@ -13,11 +13,11 @@ from jnewuoa._methods.method import Waiting
 from jnewuoa._problem.config import Config
 from jnewuoa._problem.evaluation import Evaluation, Score, parts_of, value_of
 from jnewuoa._problem.status import Status
-from jnewuoa._run.record import History, blank_history, history_shapes
+from jnewuoa._run.record import History, Keep, blank_history, history_shapes
 from jnewuoa._run.result import Result
 
 # The columns of a `Summary`, and the slot of a request that is not among the pending points.
-STATUS, WAITING, TOGETHER, NFEV, IMPROVED, POINTS = range(6)
+STATUS, WAITING, TOGETHER, NFEV, KEEPING, POINTS = range(6)
 ALONE = -1
 
 
@@ -69,6 +69,7 @@ class Stack:
         self._now: tuple[Any, np.ndarray] = words, np.ones((width, columns), solver.word)
         self._history = [np.empty((width, *shape), solver.real) for shape in history_shapes(config)]
         self._aux: list[Any] = [None] * width
+        self._fallback_aux = list(self._aux)
         self._sent: dict[int, set[int]] = {}
         self._arrived: dict[int, dict[int, tuple[Errand, Evaluation]]] = {}
 
@@ -107,7 +108,7 @@ class Stack:
         words = np.repeat(rows[:1], len(self.numbers), 0) if words is None else np.array(words)
         words[lanes], self.stopped[lanes] = rows, 0
         for lane, history in zip(lanes.tolist(), histories, strict=True):
-            self._aux[lane] = None
+            self._aux[lane] = self._fallback_aux[lane] = None
             for ours, saved in zip(self._history, history or (), strict=False):
                 ours[lane] = saved
         self._inbox[:, 0] = REST
@@ -167,11 +168,17 @@ class Stack:
             part[lanes, self.summary[lanes, NFEV] - 1] = new
 
     def _keep_aux(self, lanes: Any, aux: Any) -> None:
-        for place in np.flatnonzero(self.summary[lanes, IMPROVED]).tolist():
-            if np.ndim(lanes):
-                self._aux[lanes[place]] = aux(place)
-            else:
-                self._aux[lanes] = aux
+        told = np.atleast_1d(lanes)
+        for place in np.flatnonzero(keeping := self.summary[told, KEEPING]).tolist():
+            lane, bits = told[place], keeping[place]
+            if bits & (Keep.AS_BEST | Keep.AS_FALLBACK):
+                new = aux(place) if np.ndim(lanes) else aux
+            if bits & Keep.AS_BEST:
+                self._aux[lane] = new
+            if bits & Keep.AS_FALLBACK:
+                self._fallback_aux[lane] = new
+            if bits & Keep.FALL_BACK:
+                self._aux[lane] = self._fallback_aux[lane]
 
     def errands(self) -> list[Errand]:
         """The points that can be evaluated now and have not gone out yet."""
@@ -225,7 +232,7 @@ class Stack:
         twin = copy.copy(self)
         twin._history, twin._sent = copy.deepcopy((self._history, self._sent))
         twin._arrived = {lane: dict(arrived) for lane, arrived in self._arrived.items()}
-        twin._aux = list(self._aux)
+        twin._aux, twin._fallback_aux = list(self._aux), list(self._fallback_aux)
         while twin.take_turns(hurried=True).size:
             pass
         return twin

@@ -16,13 +16,15 @@ from jnewuoa._methods.trust_region.stopping import is_idle, negligible_gain
 from jnewuoa._methods.trust_region.variants import variant_of
 from jnewuoa._model import quadratic, quadratics
 from jnewuoa._problem.problem import Problem
-from jnewuoa._xla.arrays import dot, largest, take, where
+from jnewuoa._xla.arrays import dot, largest, norm, take, where
 from jnewuoa._xla.control import when
 
 # A failed step is tried again this often, each time half as long.
 RETRIES = 3
 # A rise of this many times the spread of the values is a penalty, and counts as a failure.
 OUTLIER = 1e10
+# So does one of that slope over a short step, if it is this many times all that F has varied.
+LEAP = 1e3
 # (8.4), with the thresholds that PRIMA's authors report to be better.
 RESET_RATIO = 0.1
 RESET_GRADIENT = 10.0
@@ -36,6 +38,10 @@ def learn(problem: Problem, search: Search, value: Array, stepped: Array) -> Sea
     points, unit = search.points, search.frame.value_unit
     spread = jnp.maximum(largest(points.excess), unit)
     failed = ~(value - points.best_value < OUTLIER * spread)
+    if not problem.config.nonlinear:  # a penalty for violations can make any slope
+        scale = jnp.maximum(unit, search.frame.first_value - points.best_value)
+        steep = jnp.maximum(OUTLIER * norm(search.trial.step), LEAP)
+        failed |= value - points.best_value > steep * scale
     retry = failed & (search.trial.failures < RETRIES)
     search = when(stepped & retry, partial(_shorten, problem), search)
     return when(stepped & ~retry, lambda search: _accept(problem, search, value, failed), search)

@@ -237,7 +237,8 @@ def with_proven_sizes(problem: Problem, search: Search, changes: Array, errors: 
 def dormant(problem: Problem, search: Search) -> Array:
     """The constraints that lie on a limit at every point, as one that the linear rows imply does.
 
-    Their models hold only rounding errors, which must not steer the step.
+    Their models hold only rounding errors, which must not steer the step. One that held the last
+    step is active, however near the points have come to it.
     """
     config, limits, kept = problem.config, problem.options.limits, held(search)
     assert limits is not None
@@ -247,4 +248,4 @@ def dormant(problem: Problem, search: Search) -> Array:
     gaps = (
         column_max(where(active, jnp.abs(levels - row(s)), 0.0)) for s in curved_limits(problem)
     )
-    return jnp.minimum(*gaps) <= noise
+    return (jnp.minimum(*gaps) <= noise) & (kept.multipliers[-config.nonlinear :] == 0)

@@ -62,11 +62,17 @@ def _is_worse(problem: Problem, search: Search, x: Array, outputs: Array) -> Arr
 
 
 def fair_value(problem: Problem, search: Search, value: Array) -> Array:
-    """A probe that leaves the constraints is no gain, and no wall either."""
+    """A probe that leaves the constraints is no gain. It rises as far as F changes, so that only a
+    leap in F makes it a wall."""
     if not problem.config.rows:
         return value
     worse = _is_worse(problem, search, search.trial.x, held(search).latest).any()
-    return where(worse & (value < jnp.inf), 0.75 * checking.barred(value), value)
+    there, here = (
+        objective_of(problem.config, o) for o in (held(search).latest, centre_outputs(search))
+    )
+    best, info = search.points.best_value, jnp.finfo(value.dtype)
+    rise = jnp.maximum(jnp.abs(there - here), 16 * info.eps * jnp.abs(best) + info.tiny)
+    return where(worse & (value < jnp.inf), best + rise, value)
 
 
 def _measure(search: Search) -> tuple[Search, Array]:
