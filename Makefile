@@ -7,7 +7,7 @@ export NIST ?= ../shared/nist
 RUN = $(VENV)/bin/python
 
 TIMING = first_call drivers speed python_peers scale host schedules
-COUNTING = powell2006 powell2007 arouxet2011 cutest adaptive ablation noise units least_squares constrained methods hostile objectives scipy_suite
+COUNTING = powell2006 powell2007 arouxet2011 cutest box larger adaptive ablation noise units least_squares constrained methods hostile objectives scipy_suite
 
 .PHONY: demo test test-all lint docs bench bench-evaluations
 

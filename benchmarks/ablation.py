@@ -13,7 +13,7 @@ import numpy as np
 import jnewuoa as jn
 from benchmarks import common, cutest, problems
 from benchmarks.adaptive import CONDITIONS, PAPER
-from jnewuoa._methods.trust_region import admit, radii, variants
+from jnewuoa._methods.trust_region import admit, radii, survey, variants
 from jnewuoa._model import metric, quadratic
 
 VARIANTS = {
@@ -26,6 +26,7 @@ VARIANTS = {
     "the metric": (metric, "STRENGTH", 0.0),
     "the metric's doubt": (metric, "DOUBT", 0.0),
     "deflation": (quadratic, "DEFLATION", 0.0),
+    "the survey": (survey, "SLOW", np.inf),
     "the bolder rules": (
         variants,
         "VARIANTS",

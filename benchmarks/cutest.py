@@ -124,11 +124,15 @@ def main() -> None:
     common.table(title, ("method", "problems", *(f"τ = {t}" for t in TOLERANCES)), rows)
     if geometry is not None:
         return
-    for method, limits, fewer in (("adaptive", (0.9, 0.9, 0.8), 0), ("newuoa", (1.1,) * 3, 2)):
+    for method, limits, fewer in (("adaptive", (0.9, 0.9, 0.68), 0), ("newuoa", (1.1,) * 3, 2)):
         for i, tolerance in enumerate(TOLERANCES):
             ratio, ours, theirs = compare(hits[method][:, i], prima[:, i])
             common.goal(f"{method}, τ = {tolerance}, evaluations", ratio, at_most=limits[i])
             common.goal(f"{method}, τ = {tolerance}, solved", ours, at_least=theirs - fewer)
+    for i, limit in ((0, 0.9), (2, 0.75)):
+        ratio, ours, theirs = compare(hits["adaptive"][bounded, i], prima[bounded, i])
+        common.goal(f"in a box, τ = {TOLERANCES[i]}, evaluations", ratio, at_most=limit)
+        common.goal(f"in a box, τ = {TOLERANCES[i]}, solved", ours, at_least=theirs)
     draw_profiles({**hits, "PRIMA": prima}, common.ROOT / "docs" / "images" / "profiles.png")
 
 

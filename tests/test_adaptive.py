@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+import scipy.optimize
 
 import jnewuoa as jn
 from jnewuoa._model.quadratic import DEFLATION, deflation
@@ -19,6 +20,80 @@ def test_it_saves_evaluations_on_ill_conditioned_problems_at_the_same_accuracy()
         )
         assert ours.success and ours.nfev < 0.5 * powell.nfev
         np.testing.assert_allclose(ours.x, args[1], atol=1e-6)
+
+
+def stiff(seed, n=12):
+    """A smooth function of condition 1e6 that is not quadratic, and its minimum."""
+    rng = np.random.default_rng(seed)
+    matrix = np.geomspace(1, 1e3, n)[:, None] * np.linalg.qr(rng.standard_normal((n, n)))[0]
+    centre = rng.uniform(0.2, 1, n)
+
+    def fun(x):
+        z = matrix @ (x - centre)
+        return np.sum(z * z + 0.1 * np.log1p(z * z))
+
+    return fun, centre
+
+
+WIDE = {"lower": np.full(12, -5.0), "upper": np.full(12, 5.0)}
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_survey_solves_a_stiff_problem_in_few_evaluations(seed):
+    fun, centre = stiff(seed)
+    res, _ = solve(fun, np.zeros(12), **WIDE)
+    assert res.success and res.nfev < 750
+    np.testing.assert_allclose(res.x, centre, atol=1e-6)
+
+
+def test_a_survey_keeps_to_the_box_and_to_fixed_variables():
+    fun, centre = stiff(0, 14)
+    lower, upper = np.full(14, -5.0), np.full(14, 5.0)
+    lower[3] = upper[3] = centre[3]
+    upper[5] = centre[5] - 0.1
+    res, _ = solve(fun, np.zeros(14), lower=lower, upper=upper)
+    exact = scipy.optimize.minimize(
+        fun, res.x, method="SLSQP", bounds=np.c_[lower, upper], tol=1e-14
+    )
+    assert res.success and res.x[5] == upper[5] and res.fun <= exact.fun + 1e-8
+
+
+def test_failures_during_a_survey_do_no_harm():
+    (fun, centre), rng = stiff(0), np.random.default_rng(0)
+    res, _ = solve(lambda x: np.nan if rng.random() < 0.02 else fun(x), np.zeros(12), **WIDE)
+    np.testing.assert_allclose(res.x, centre, atol=1e-4)
+
+
+def test_active_bounds_make_a_problem_easier():
+    rng, counts = np.random.default_rng(0), []
+    for _ in range(6):
+        matrix, centre = random_matrix(rng, 12, 100), rng.uniform(0.5, 1, 12)
+        slopes = np.arange(12) >= 3
+
+        def fun(x, pushed, matrix=matrix, centre=centre, slopes=slopes):
+            return quadratic(x, matrix, centre) + pushed * (slopes @ (x - centre))
+
+        lower = np.where(slopes, centre, -5.0)
+        runs = [
+            solve(fun, np.full(12, 2.0), args=(pushed,), **WIDE | box)[0]
+            for pushed, box in ((0.0, {}), (100.0, {"lower": lower}))
+        ]
+        assert all(run.success and np.abs(run.x - centre).max() < 1e-5 for run in runs)
+        counts.append([run.nfev for run in runs])
+    free, held = np.sum(counts, axis=0)
+    assert held < 0.6 * free
+
+
+def test_an_axis_that_leads_to_a_bound_gets_one_first_point():
+    _, points = solve(
+        lambda x: x[:2].sum() + (x[2:] ** 2).sum(), np.zeros(4), lower=[0, 0, -9, -9], upper=9
+    )
+    assert np.count_nonzero(points[:7], axis=0).tolist() == [1, 1, 2, 2]
+
+
+def test_little_is_spent_on_gains_that_rounding_would_hide():
+    plain, raised = (solve(lambda x, c=c: c + chrosen(x), rhoend=1e-10)[0] for c in (0, 1e4))
+    assert raised.success and chrosen(raised.x) < 1e-10 and raised.nfev < plain.nfev + 20
 
 
 def test_deflation_follows_a_fall_in_curvature_and_never_a_rise():

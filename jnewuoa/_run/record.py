@@ -175,9 +175,20 @@ def rejudged(problem: Problem, record: Record, request: Request) -> Record:
     # Once excused itself, the fallback is as feasible as any point.
     excused = judge(problem, other.x, other.outputs, request.sizes)[1].infeasibility
     rival = other.score._replace(infeasibility=excused)
-    x, score, outputs = select(
-        is_better(rival, score), (other.x, rival, other.outputs), (record.x, score, record.outputs)
+    return _replaced(
+        record._replace(score=score), other._replace(score=rival), is_better(rival, score)
     )
+
+
+def without_excuse(record: Record, condition: Array) -> Record:
+    """Prefer a point that is feasible beyond doubt, as a run that has not converged must."""
+    if (other := record.fallback) is None:
+        return record
+    return _replaced(record, other, condition & (other.score.infeasibility == 0))
+
+
+def _replaced(record: Record, other: Fallback, condition: Array) -> Record:
+    x, score, outputs = select(condition, other[:3], (record.x, record.score, record.outputs))
     return record._replace(x=x, score=score, outputs=outputs)
 
 

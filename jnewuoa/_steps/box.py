@@ -35,6 +35,10 @@ class Box(NamedTuple):
         """A gradient's component along each variable."""
         return gradient if self.metric is None else vecmat(gradient, self.metric.inverse)
 
+    def allows(self, step: Array) -> Array:
+        moves = self.moves(step)
+        return jnp.all((moves >= self.lower) & (moves <= self.upper))
+
     def clip(self, step: Array) -> Array:
         """The step with each variable's move cut at its bound."""
         moves = jnp.clip(self.moves(step), self.lower, self.upper)

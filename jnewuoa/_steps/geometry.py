@@ -1,9 +1,9 @@
-"""Geometry steps, which move a far point near to x_opt: the five of Powell (2007), and one more."""
+"""Geometry steps, which move a far point near to x_opt: the five of Powell (2007), and two more."""
 
 from functools import partial
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jnewuoa._model.inverse import Inverse, lagrange_column
 from jnewuoa._model.points import Points
@@ -15,7 +15,7 @@ from jnewuoa._steps.box import Box
 from jnewuoa._steps.conjugate import minimize_in_ball
 from jnewuoa._xla.arrays import dot, norm, take, where
 
-GEOMETRIES = ("full", "cd", "ip", "ip+", "ip++", "ip*")
+GEOMETRIES = ("full", "cd", "ip", "ip+", "ip++", "ip*", "cd*")
 # c_ip of (3.2). "ip*" is ours: it always takes the better of d_ip and the Cauchy step.
 CAUCHY_SHARE = {"ip+": 0.1, "ip++": 0.5, "ip*": float("inf")}
 
@@ -27,6 +27,12 @@ def geometry_step(
     lagrange = lagrange_column(inverse, slot)
     gradient = gradient_at_best(lagrange, points)
     curve = partial(implicit_times, lagrange.weights, points.offsets)
+
+    if kind == "cd*":  # ours: the axes keep to a face, and elsewhere other lines do better
+        cd, ip = (
+            partial(geometry_step, k, inverse, points, slot, radius, box) for k in ("cd", "ip*")
+        )
+        return ip() if box is None else lax.cond(box.on_bound(0 * gradient).any(), cd, ip)
 
     if kind == "full" and box is None:
         toward = take(points.offsets, slot, axis=1) - points.best_offset

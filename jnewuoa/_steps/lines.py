@@ -65,12 +65,14 @@ def along_points(
     bends = where(indices(slopes.size) == slot, 1.0 - slopes, -slopes)
     others = points.active & (indices(slopes.size) != points.best)
     limit = where(others, divide(radius, jnp.sqrt(points.distances)), 0.0)
+    if box is not None and box.metric is None:
+        return _best_line(lines, slopes, bends, *_within(box, lines, limit))
+    free = _best_line(lines, slopes, bends, limit, limit)
     if box is None:
-        return _best_line(lines, slopes, bends, limit, limit)
-    if box.metric is not None:
-        # Mapping every line to the box would cost O(m n²). The segments are feasible as they are.
-        return _best_line(lines, slopes, bends, jnp.zeros_like(limit), jnp.minimum(limit, 1.0))
-    return _best_line(lines, slopes, bends, *_within(box, lines, limit))
+        return free
+    # Mapping every line to the box would cost O(m n²). The segments are feasible as they are.
+    segment = _best_line(lines, slopes, bends, jnp.zeros_like(limit), jnp.minimum(limit, 1.0))
+    return select(box.allows(free.step), free, segment)
 
 
 def along_axes(

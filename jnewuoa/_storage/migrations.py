@@ -32,6 +32,7 @@ def _from_format_1(header: dict[str, Any], arrays: Arrays) -> tuple[str, ...]:
         "options.automatic",
         "search.gauge.",
         "search.probe.",
+        "search.survey.",
         "search.frame.gauged",
         "search.frame.uneven",
         "search.radii.greatest_rise",

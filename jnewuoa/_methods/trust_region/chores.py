@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jnewuoa._methods.method import Waiting
-from jnewuoa._methods.trust_region import first_points, probes
+from jnewuoa._methods.trust_region import first_points, probes, survey
 from jnewuoa._methods.trust_region.frame import free_variables
 from jnewuoa._methods.trust_region.merit import recentred
 from jnewuoa._methods.trust_region.state import Chore, Phase, Search, update
@@ -74,10 +74,12 @@ def _do_chore(problem: Problem, search: Search, kind: np.int32) -> Search:
 
     if kind == Waiting.RARE_CHORE:
         search = do(Chore.RESTART, _restart, do(Chore.VERIFY, probes.verify, search))
+        if search.survey is not None:
+            search = do(Chore.SURVEY, survey.proceed, search)
         return do(Chore.CHECK_FIRST_POINTS, first_points.check, search)
     if not variant_of(problem.config).adaptive:
         search = when(search.upkeep.chore == Chore.SHIFT, _shift, search)
-    return do(Chore.REBUILD, rebuild, search)
+    return do(Chore.REBUILD, lambda p, s: survey.consider(p, rebuild(p, s)), search)
 
 
 def _shift(search: Search) -> Search:

@@ -15,6 +15,7 @@ from jnewuoa._methods.trust_region.frame import (
 )
 from jnewuoa._methods.trust_region.merit import raised_by
 from jnewuoa._methods.trust_region.state import Chore, Phase, Search, update
+from jnewuoa._methods.trust_region.variants import variant_of
 from jnewuoa._methods.trust_region.vector_step import rows_for
 from jnewuoa._model import first_points as pattern
 from jnewuoa._model.metric import axis_aligned
@@ -25,6 +26,7 @@ from jnewuoa._xla.arrays import (
     argmax,
     column,
     column_max,
+    column_sums,
     diagonal,
     first_true,
     indices,
@@ -46,6 +48,11 @@ SEARCH_GROWTH = 4.0
 OUTLIER = 1e20
 # Changes along the axes that differ by this factor are cause to doubt an ending.
 UNEVEN = 1e4
+# If F rises toward an axis's first point and a bound lies within this many radii the other way, the
+# variable is likely to end there. The axis then gets no second point.
+NEAR_BOUND = 4.0
+# The value of a second point that waits for that judgement.
+PUT_OFF = -np.inf
 
 
 def _room(problem: Problem, search: Search) -> tuple[Array, Array]:
@@ -93,9 +100,41 @@ def lay_out(problem: Problem, search: Search, known: Array | None = None) -> Sea
                     "values": put(held.values, np.int32(0), take(held.values, search.points.best))
                 },
             )
+    if _spares_points(problem):
+        later = active & _faces_a_bound(problem, search, offsets)
+        values, pending = where(later, PUT_OFF, values), pending & ~later
     points = {"offsets": offsets, "values": values, "active": active, "best": jnp.int32(0)}
     search = update(search, points=points, upkeep={"pending": pending, "round": jnp.int32(0)})
     return queue(search)
+
+
+def _spares_points(problem: Problem) -> bool:
+    config = problem.config
+    usual = variant_of(config).has_metric and config.npt == 2 * config.n + 1
+    return usual and problem.options.lower is not None and not config.noisy
+
+
+def _at_second_points(by_axis: Array, slots: int) -> Array:
+    return jnp.pad(by_axis, (by_axis.size + 1, slots - 2 * by_axis.size - 1))
+
+
+def _faces_a_bound(problem: Problem, search: Search, offsets: Array) -> Array:
+    """The second points of the axes that have a bound close behind the first."""
+    (below, above), (n, slots) = _room(problem, search), offsets.shape
+    behind = where(column_sums(offsets)[1 : n + 1] > 0, below, above)
+    return _at_second_points(behind <= NEAR_BOUND * search.radii.radius, slots)
+
+
+def _settle_second_points(search: Search) -> Search:
+    points, (n, slots) = search.points, search.points.offsets.shape
+    firsts, later = points.values[1 : n + 1], points.values == PUT_OFF
+    spared = later & _at_second_points((firsts > points.values[0]) & (firsts < jnp.inf), slots)
+    kept = {
+        "offsets": where(row(spared), 0.0, points.offsets),
+        "values": where(later, jnp.inf, points.values),
+        "active": points.active & ~spared,
+    }
+    return queue(update(search, points=kept, upkeep={"pending": later & ~spared}))
 
 
 def queue(search: Search) -> Search:
@@ -139,7 +178,10 @@ def _axis_offsets(problem: Problem, search: Search) -> Array:
 
 def check(problem: Problem, search: Search) -> Search:
     """With a batch of first points evaluated, queue another batch or ask for the first model."""
-    search = when(search.upkeep.round == 0, partial(_judge_axes, problem), search)
+    if _spares_points(problem):
+        search = when(jnp.any(search.points.values == PUT_OFF), _settle_second_points, search)
+    first = (search.upkeep.round == 0) & (search.upkeep.chore == Chore.CHECK_FIRST_POINTS)
+    search = when(first, partial(_judge_axes, problem), search)
     return when(
         search.upkeep.chore == Chore.CHECK_FIRST_POINTS, partial(_complete, problem), search
     )
@@ -198,6 +240,7 @@ def _judge_axes(problem: Problem, search: Search) -> Search:
             radii={"last": search.radii.last & ~(gauging & frame.gauged)},
             points={
                 "offsets": offsets / column(factors),
+                "active": points.active | retaken,
                 "values": where(retaken, where(again, jnp.inf, value), points.values),
             },
             upkeep={"pending": retaken & again},

@@ -24,6 +24,7 @@ from jnewuoa._methods.trust_region import (
     polytope,
     probes,
     stopping,
+    survey,
 )
 from jnewuoa._methods.trust_region.chores import do_chores, tend
 from jnewuoa._methods.trust_region.estimates import estimate
@@ -103,6 +104,7 @@ def begin(problem: Problem, start: Array) -> Search:
         upkeep=Upkeep(zero, jnp.zeros(m, bool), zero, zero, full(0), full(0), *[zero] * 4),
         gauge=gauge.opened(frame.unit, automatic),
         probe=probes.idle(config.dtype),
+        survey=survey.blank(config),
         noise=Noise(full(np.inf), full(0), full(0), no, full(0, n)) if config.noisy else None,
         outputs=merit.no_outputs(problem),
         differences=probes.unmeasured(config),
@@ -147,14 +149,16 @@ def absorb(problem: Problem, search: Search, outputs: Array, wanted: Array) -> S
     extra = phase == Phase.EXTRA_POINT
     if search.noise is not None:
         search = select(extra, noise.remeasured(search, value), search)
-    probed = phase == Phase.PROBE_POINT
+    # A probe and a point of a survey are taken in by chores.
+    aside = phase < Phase.FIRST_POINT
+    chore = where(phase == Phase.PROBE_POINT, Chore.VERIFY, Chore.SURVEY)
     return update(
         search,
         phase=where(extra, Phase.REDUCE, search.phase),
         probe={
-            "value": where(probed, probes.fair_value(problem, search, value), search.probe.value)
+            "value": where(aside, probes.fair_value(problem, search, value), search.probe.value)
         },
-        upkeep={"chore": where(probed, Chore.VERIFY, search.upkeep.chore)},
+        upkeep={"chore": where(aside, chore, search.upkeep.chore)},
     )
 
 

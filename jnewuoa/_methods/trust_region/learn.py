@@ -52,8 +52,7 @@ def _shorten(problem: Problem, search: Search) -> Search:
     half = 0.5 * search.trial.step
     turn = (search.phase == Phase.GEOMETRY_POINT) & (not problem.config.linear)
     if (box := box_of(problem.options, search.frame)) is not None:
-        moves = box.moves(-half)
-        turn &= jnp.all((moves >= box.lower) & (moves <= box.upper))
+        turn &= box.allows(-half)
     step = where(turn, -half, half)
     return update(search, trial={"step": step, "failures": search.trial.failures + 1})
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jnewuoa._methods.trust_region import merit, noise, polytope, stopping, vector_step
+from jnewuoa._methods.trust_region import face, merit, noise, polytope, stopping, vector_step
 from jnewuoa._methods.trust_region import radii as rules
 from jnewuoa._methods.trust_region.frame import box_of, free_variables, last_rho, locate
 from jnewuoa._methods.trust_region.state import Chore, Phase, Search, update
@@ -28,6 +28,9 @@ Move = Callable[[Problem, Search], Search]
 SHIFT_DISTANCE = {np.dtype(np.float64): 1e3, np.dtype(np.float32): 10.0}
 # A point this many radii away says nothing of the gradient.
 STALE = 30.0
+# For the adaptive method, in rounding errors of F: a gain that would not show, and an error of the
+# model that is as good as none.
+UNSEEN_GAIN, UNSEEN_ERROR = 2.0, 100.0
 
 
 def _shift_if_far(problem: Problem, search: Search, length: Array, condition: Array) -> Array:
@@ -55,6 +58,8 @@ def plan_trust_step(problem: Problem, search: Search) -> Search:
     sound = (gain > 0) & (length < jnp.inf)
     step, length = where(sound, step, 0.0), where(sound, length, 0.0)
     worth_evaluating = length >= variant.rules.short * radii.rho
+    if variant.has_metric:
+        worth_evaluating &= gain > UNSEEN_GAIN * _rounding(search)
 
     accurate = _is_accurate(problem, search, step, curvature)
     if search.outputs is not None:
@@ -88,6 +93,12 @@ def plan_trust_step(problem: Problem, search: Search) -> Search:
     return select(displaced, update(search, upkeep={"chore": Chore.REBUILD}), planned)
 
 
+def _rounding(search: Search) -> Array:
+    """That of F(x_opt), in `value_unit`."""
+    value = search.points.best_value
+    return jnp.finfo(value.dtype).eps * jnp.abs(value) / search.frame.value_unit
+
+
 def _is_accurate(problem: Problem, search: Search, step: Array, curvature: Array) -> Array:
     """Box 14: whether a short step can be believed, though some points may be far away."""
     radii, gradient = search.radii, search.model.gradient
@@ -96,6 +107,8 @@ def _is_accurate(problem: Problem, search: Search, step: Array, curvature: Array
         # Nor may an error of that size hide a gain from leaving a bound.
         slopes = where(box.pinned(step, gradient), jnp.abs(box.slopes(gradient)), jnp.inf)
         tolerance = jnp.minimum(tolerance, radii.rho * slopes.min())
+    if variant_of(problem.config).has_metric:
+        tolerance = jnp.maximum(tolerance, UNSEEN_ERROR * _rounding(search))
     # Only the last stage, which sets the accuracy, asks for all three errors.
     oldest, older, latest = radii.errors
     worst = jnp.maximum(jnp.maximum(older, latest), where(radii.last, oldest, 0.0))
@@ -130,9 +143,13 @@ def _geometry_radius(problem: Problem, search: Search, distance: Array) -> Array
 def review(problem: Problem, search: Search) -> Search:
     """Boxes 7, 8 and 10: after a poor or short step, move a far point, try again or reduce ρ."""
     radii = search.radii
-    slot, span = search.points.farthest, _span(problem, search)
-    distance = jnp.sqrt(take(search.points.distances, slot))
-    improve_geometry = distance >= variant_of(problem.config).rules.far * span * radii.radius
+    remote, span = face.remoteness(problem, search), _span(problem, search)
+    slot = search.points._replace(distances=remote).farthest
+    distance, far = (
+        jnp.sqrt(take(search.points.distances, slot)),
+        variant_of(problem.config).rules.far,
+    )
+    improve_geometry = jnp.sqrt(take(remote, slot)) >= far * span * radii.radius
     gained = radii.ratio > 0
     if problem.config.residuals is not None:
         # A short step that broke its promise may leave the models as they were, and so recur.
@@ -169,6 +186,7 @@ def plan_geometry_step(problem: Problem, search: Search) -> Search:
         step = geometry_step(
             str(problem.config.geometry), search.inverse, points, slot, radius, box
         )
+        step = face.kept_to_face(problem, search, step, radius)
     length = dot(step, step)
     sound = (length > 0) & (length <= 4.0 * radius * radius)
     step = where(sound, step, toward * jnp.minimum(radius / distance, 0.5))

@@ -16,6 +16,7 @@ from jnewuoa._model.quadratics import Quadratics
 class Phase:
     """Where a run is in Figure 1 of Powell (2006). Those before FINISHED wait for F."""
 
+    SURVEY_POINT = np.int32(-2)  # a measurement of the Hessian
     PROBE_POINT = np.int32(-1)  # a check of the ending
     FIRST_POINT = np.int32(0)  # Box 1
     TRUST_POINT = np.int32(1)  # Box 4
@@ -37,6 +38,7 @@ class Chore:
     CHECK_FIRST_POINTS = np.int32(3)
     RESTART = np.int32(4)
     VERIFY = np.int32(5)
+    SURVEY = np.int32(6)
 
 
 class Frame(NamedTuple):
@@ -220,6 +222,30 @@ class Probe(NamedTuple):
     """Whether this ending has been checked."""
 
 
+class Survey(NamedTuple):
+    """The watch on a run's progress, and the measurement of the Hessian that it may call for."""
+
+    since: Array
+    """The count of evaluations when this span began."""
+    value: Array
+    """F(x_opt) then."""
+    gain: Array
+    """The fall in F over the span before."""
+    ended: Array
+    """The count when the last survey ended."""
+    patience: Array
+    """How many more evaluations must come before the next."""
+    first: Array
+    second: Array
+    """i and j of the point that is asked for. An i of -1 stands for -e_j."""
+    behind: Array
+    """F at that point."""
+    table: Array
+    """F at each point, (n + 1, n + 1)."""
+    rounds: Array
+    """How many changes of metric are still to follow it."""
+
+
 class Search(NamedTuple):
     """The trust-region methods' part of a state."""
 
@@ -232,6 +258,7 @@ class Search(NamedTuple):
     upkeep: Upkeep
     gauge: Gauge
     probe: Probe
+    survey: Survey | None
     noise: Noise | None
     outputs: Outputs | None
     differences: Differences | None

@@ -47,9 +47,9 @@ class Variant(NamedTuple):
 
 
 VARIANTS = {
-    "adaptive": Variant(radii.ADAPTIVE, BALL, True, True, "ip*", "full"),
-    "newuoa": Variant(radii.POWELL, BALL, False, False, "full", "cd"),
-    "trb": Variant(radii.POWELL, CUBE, False, False, "full", "cd"),
+    "adaptive": Variant(radii.ADAPTIVE, BALL, True, True, "ip*", "ip*"),
+    "newuoa": Variant(radii.POWELL, BALL, False, False, "full", "cd*"),
+    "trb": Variant(radii.POWELL, CUBE, False, False, "full", "cd*"),
 }
 # Those that can model each output. A metric from JᵀJ lost problems.
 VECTOR_VARIANTS = {
