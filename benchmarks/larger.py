@@ -28,7 +28,7 @@ KINDS = {
 }
 
 
-class _Enough(Exception):
+class _EnoughError(Exception):
     pass
 
 
@@ -40,12 +40,12 @@ def true_values(
 
     def seen(x: np.ndarray) -> float:
         if len(values) >= budget or (values and values[-1] <= enough):
-            raise _Enough
+            raise _EnoughError
         values.append(fun(x))
         return values[-1] * (1 + noise * rng.standard_normal())
 
     options = {"gtol": 0.0, "eps": max(noise, 2.2e-16) ** 0.5}
-    with contextlib.suppress(_Enough), np.errstate(all="ignore"):
+    with contextlib.suppress(_EnoughError), np.errstate(all="ignore"):
         if solver == "ours":
             jn.minimize(jn.blackbox(seen), x0, maxfev=budget, rhoend=1e-8)
         else:

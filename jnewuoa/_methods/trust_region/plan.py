@@ -79,7 +79,7 @@ def plan_trust_step(problem: Problem, search: Search) -> Search:
         trial={"step": step},
         radii={
             "radius": where(worth_evaluating | accurate, radii.radius, shrunk),
-            "step_norm": length,
+            "step_norm": jnp.minimum(length, radii.radius),
             "ratio": jnp.full_like(length, -1.0),
             "short": ~worth_evaluating & sound,
             "accurate": ~worth_evaluating & accurate,

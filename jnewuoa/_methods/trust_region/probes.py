@@ -144,7 +144,10 @@ def verify(problem: Problem, search: Search) -> Search:
     risen &= ~failed | (probe.turn > 1)
 
     enough, shorter = risen | (probe.turn >= 2 * TRIES - 1), jnp.array(False)
-    if search.differences is not None:
+    if search.differences is None:
+        # A very long run can afford a second look, which sees out of a narrow pocket.
+        enough &= (probe.turn > 1) | (problem.nfev < 2 * LONG_RUN * jnp.sum(free, dtype=np.int32))
+    else:
         search, crooked = _measure(search)
         shorter = crooked & risen & (probe.turn == 1)
         enough &= ~shorter
