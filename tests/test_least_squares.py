@@ -216,18 +216,11 @@ def test_executors_and_vectorized_functions():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "start",
-    [
-        STARTS[0],
-        pytest.param(X0, marks=pytest.mark.xfail(reason="restarts crawl along a curved valley")),
-    ],
-    ids=["near", "far"],
-)
-def test_noise(start):
+@pytest.mark.parametrize(("start", "budget"), [(STARTS[0], 300), (X0, 1000)], ids=["near", "far"])
+def test_noise(start, budget):
     for rng in map(np.random.default_rng, range(4)):
         res, _ = fit(
-            lambda b, g=rng: decay(b) + g.normal(0, 1e-3, 12), start, noisy=True, maxfev=300
+            lambda b, g=rng: decay(b) + g.normal(0, 1e-3, 12), start, noisy=True, maxfev=budget
         )
         assert decay(res.x) @ decay(res.x) < 1.1 * decay(BEST) @ decay(BEST)
     with pytest.warns(UserWarning, match="is noisy"):

@@ -67,8 +67,8 @@ class Parts(NamedTuple):
     """A direct search. Its own state has `points`, (m, n), `pending`, (m,), and `slot`."""
 
     slots: Callable[[int], int]
-    start: Callable[[Leg, Array, Array], Progress]
-    """(leg, centre, its value)."""
+    start: Callable[[Leg, Array, Array, Any], Progress]
+    """(leg, centre, its value, known points or None)."""
     learn: Callable[[Leg, Any, Array], Progress]
     """(leg, own state, value)."""
 
@@ -140,7 +140,7 @@ def _begin(parts: Parts, problem: Problem, start: Array) -> Search:
     unit = usual_unit(options, centre)
     guess = fitted(options, centre, first_guess(centre, options.rhobeg * options.scale, False))
     unit = where(options.automatic, jnp.maximum(unit, guess), unit)
-    own = parts.start(Leg(options, unit, unit), centre, value).own
+    own = parts.start(Leg(options, unit, unit), centre, value, None).own
     one = jnp.ones_like(worst)
     counts = dict.fromkeys(("verdict", "stalls", "ending", "variable", "turn", "retries"), zero)
     return Search(
@@ -287,7 +287,11 @@ def _propose(parts: Parts, problem: Problem, search: Search, running: Array, _: 
 
     def begin_leg(search: Search) -> Search:
         leg, fresh = _leg(options, search), search.first_value == np.inf
-        progress = parts.start(leg, search.centre, search.value)
+        progress = parts.start(leg, search.centre, search.value, None)
+        if options.known is not None:
+            progress = select(
+                fresh, parts.start(leg, search.centre, search.value, options.known), progress
+            )
         search = search._replace(first_value=where(fresh, search.value, search.first_value))
         return _follow(options, search, progress)
 

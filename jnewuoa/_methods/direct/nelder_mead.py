@@ -5,11 +5,11 @@ adaptive parameters* (2012). A vertex may lie outside the box. F is then evaluat
 and a small penalty is added, so the simplex reaches a bound exactly and never flattens onto it.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jnewuoa._methods.direct.legs import Leg, Parts, Progress, clipped, direct_method
 from jnewuoa._xla.arrays import (
@@ -21,8 +21,11 @@ from jnewuoa._xla.arrays import (
     first_true,
     indices,
     largest,
+    matvec,
+    outer,
     put,
     row,
+    row_squares,
     take,
     vecmat,
     where,
@@ -31,6 +34,8 @@ from jnewuoa._xla.control import when
 
 # One unit outside the box costs this share of the first simplex's spread of values.
 PENALTY = 0.01
+# A known point becomes a vertex if its height above the others is this share of its distance.
+LEAST_HEIGHT = 0.05
 
 
 class Move:
@@ -58,18 +63,46 @@ class Simplex(NamedTuple):
     """That of the penalty."""
 
 
-def start(leg: Leg, centre: Array, value: Array) -> Progress:
+def start(leg: Leg, centre: Array, value: Array, known: Any) -> Progress:
     """A step along each axis, turned back if a bound is in the way."""
     n, room = centre.size, clipped(leg.options, centre + leg.unit) - centre
     steps = where(room < 0.5 * leg.unit, -leg.unit, room)
     points = row(centre) + jnp.eye(n + 1, n, -1, centre.dtype) * row(steps)
     active, first = jnp.pad(leg.unit > 0, (1, 0), constant_values=True), indices(n + 1) == 0
     values, pending = where(first, value, np.inf), active & ~first
+    if known is not None:
+        points, values, pending = _from_known(leg, known, points, values, pending)
     zero = jnp.zeros_like(value)
     simplex = Simplex(
         points, values, active, pending, jnp.int32(0), jnp.int32(0), centre, centre, zero, zero
     )
     return _next(leg, simplex)
+
+
+def _from_known(
+    leg: Leg, known: Any, points: Array, values: Array, pending: Array
+) -> tuple[Array, ...]:
+    """The known points, if they are just a simplex. One picked from many costs evaluations."""
+    usable = jnp.isfinite(known.outputs[:, 0]) & (row_squares(known.points) < np.inf)
+    offsets = where(
+        column(usable), (known.points - row(points[0])) * row(divide(1.0, leg.unit)), 0.0
+    )
+
+    def choose(vertex: Array, so_far: tuple[Array, ...]) -> tuple[Array, ...]:
+        heights, chosen, chosen_values, whole = so_far
+        high = row_squares(heights) > LEAST_HEIGHT**2 * row_squares(offsets)
+        place, wanted = first_true(high), take(pending, vertex)
+        height = where(wanted, take(heights, place), 0.0)
+        heights -= outer(matvec(heights, height) * divide(1.0, dot(height, height)), height)
+        chosen = put(chosen, vertex, where(wanted, take(known.points, place), points[0]))
+        value = where(wanted, take(known.outputs[:, 0], place), np.inf)
+        return heights, chosen, put(chosen_values, vertex, value), whole & (high.any() | ~wanted)
+
+    first = offsets, points, values, usable.sum(dtype=np.int32) <= len(points)
+    _, chosen, chosen_values, whole = lax.fori_loop(
+        np.int32(1), np.int32(len(points)), choose, first
+    )
+    return where(whole, chosen, points), where(whole, chosen_values, values), pending & ~whole
 
 
 def _coefficients(simplex: Simplex) -> tuple[Array, Array, Array]:

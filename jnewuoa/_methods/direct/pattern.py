@@ -5,7 +5,7 @@ then combines all the moves that helped. After a gain the next poll is centred o
 point, 2 x_k - x_(k-1). Δ is halved only when (12) holds: no move of the set from x_k lowers F.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -46,7 +46,7 @@ def _lay_out(leg: Leg, poll: Poll, centre: Array) -> Poll:
     )
 
 
-def start(leg: Leg, centre: Array, value: Array) -> Progress:
+def start(leg: Leg, centre: Array, value: Array, _known: Any) -> Progress:
     m, one = 2 * centre.size + 2, jnp.ones_like(value)
     blank = (
         jnp.zeros((m, centre.size), centre.dtype),

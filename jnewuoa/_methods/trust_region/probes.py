@@ -237,7 +237,8 @@ def _start_again(problem: Problem, search: Search, x: Array, value: Array) -> Se
         frame=frame,
         radii={"rho": one, "radius": one, "last": np.False_, "short": np.False_},
         points={"values": jnp.full_like(search.points.values, value)},
-        gauge=gauge.opened(frame.unit, jnp.array(True)),
+        # A wall beside x would make a unit tiny, and linear models could not make up for that.
+        gauge=gauge.opened(frame.unit, jnp.array(not problem.config.simplex)),
         probe=idle(x.dtype),
         upkeep={"chore": Chore.RESTART, "restarts": np.int32(0)},
     )
