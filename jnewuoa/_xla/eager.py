@@ -17,6 +17,11 @@ _LEVEL = "xla_backend_optimization_level"
 _WIDTH = "xla_cpu_prefer_vector_width"
 # XLA would join every small loop into a kernel of its own, even inside a marked one.
 _NO_JOINING = ("xla_disable_hlo_passes", "small-while-loop-hoisting")
+# Most loops in a step make one trip at most, so these passes take a tenth of the wait for nothing.
+_NO_LOOP_PASSES = (
+    _NO_JOINING[0],
+    f"{_NO_JOINING[1]},while-loop-invariant-code-motion,while-loop-trip-count-annotator",
+)
 # Up to this length, a step without optimization takes no longer than the calls around it.
 SHORT = 64
 
@@ -31,9 +36,9 @@ def for_stepping(hasty: bool, side_by_side: bool) -> CompilerOptions:
     if hasty:
         # JAX 0.10 still has XLA's older code generator, which compiles in half the time.
         return _usable(
-            _NO_JOINING, (_LEVEL, 0), (_WIDTH, 32), ("xla_cpu_use_fusion_emitters", False)
+            _NO_LOOP_PASSES, (_LEVEL, 0), (_WIDTH, 32), ("xla_cpu_use_fusion_emitters", False)
         )
-    return for_lanes() if side_by_side else for_one_kernel()
+    return for_lanes() if side_by_side else _usable((_LEVEL, 2), (_WIDTH, 512), _NO_LOOP_PASSES)
 
 
 def for_one_kernel() -> CompilerOptions:

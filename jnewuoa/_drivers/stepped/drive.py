@@ -74,7 +74,7 @@ class Stepped:
 
     def _prepared(self, config: Config, options: Any) -> Solver:
         solver = self._solver(config, options)
-        solver.prepare("advance", "usual", "rare", "begin", "result")
+        solver.prepare("advance", "rare", "usual", "begin", "result")
         return solver
 
     def run(self, progress: Progress) -> tuple[Result, Runs]:

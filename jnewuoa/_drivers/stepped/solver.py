@@ -102,13 +102,19 @@ class Solver:
         self.real, self.word = shape.config.dtype, word_for(shape.config.dtype)
         self._programs: dict[str, Future[Any]] = {}
         self._lock, self._template = threading.RLock(), None
+        self._last_traced: threading.Event | None = None
 
     def prepare(self, *names: str) -> None:
-        """Begin to load or compile these programs."""
+        """Begin to load or compile these programs. The slowest to compile should come first.
+
+        They are traced in turn. Traced all at once they would share one interpreter, and XLA would
+        be idle until all were ready.
+        """
         for name in names:
             known = self._programs.get(name)
             if known is None or (known.done() and known.exception() is not None):
-                self._programs[name] = eager.aside(self._make, name)
+                after, self._last_traced = self._last_traced, threading.Event()
+                self._programs[name] = eager.aside(self._make, name, after, self._last_traced)
 
     def program(self, name: str) -> Callable[..., Any]:
         self.prepare(name)
@@ -136,7 +142,7 @@ class Solver:
             count, flag, count, self._reals(self.config.n), self._reals(self.config.outputs)
         )
 
-    def _make(self, name: str) -> jax.stages.Compiled:
+    def _make(self, name: str, after: threading.Event | None, traced: threading.Event) -> jax.stages.Compiled:
         shape, steps = self.shape, name in ("advance", "usual", "rare")
         # The lesser programs depend on less, so that more runs share them.
         if name not in ("advance", "usual"):
@@ -152,6 +158,8 @@ class Solver:
         )
 
         def compile_() -> jax.stages.Compiled:
+            if after is not None:
+                after.wait()
             row = jax.ShapeDtypeStruct((length_of(self.template),), self.word)
             stack = jax.ShapeDtypeStruct((self.width, *row.shape), self.word)
             inbox = jax.ShapeDtypeStruct((self.width, length_of(self.order)), self.word)
@@ -186,14 +194,19 @@ class Solver:
                 function, in_shardings=placed, donate_argnums=(1,) * (steps and self.width > 1)
             )
             with outside_jax_cache():
-                return jitted.lower(*arguments).compile(dict(options))
+                lowered = jitted.lower(*arguments)
+                traced.set()
+                return lowered.compile(dict(options))
 
         with (
             jax.enable_x64(self.real == np.float64),
             jax.default_device(shape.device),
             jax.disable_jit(False),
         ):
-            return stored(repr(described), shape.device, compile_)
+            try:
+                return stored(repr(described), shape.device, compile_)
+            finally:
+                traced.set()
 
     def _begin(self, starts: Array, options: Options) -> tuple[Array, Array]:
         def one(x0: Array) -> tuple[Array, Array]:
