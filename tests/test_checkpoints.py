@@ -14,6 +14,7 @@ import pytest
 
 import jnewuoa as jn
 from tests.helpers import ROOT, STARTS, X0, Logged, assert_same, chrosen, environment
+from tests.test_adaptive import WIDE, stiff
 
 BOX = jn.blackbox(chrosen)
 
@@ -82,6 +83,33 @@ def test_every_kind_of_format_1_opens_whole_and_reaches_the_minimum(name):
     found = drive(jn.blackbox(lambda x: chrosen(flat(x))), state, maxfev=900, rhoend=1e-7)
     assert np.all(getattr(found, "runs", found).status == jn.Status.CONVERGED)
     np.testing.assert_allclose(flat(getattr(found, "runs", found).x), 1, atol=1e-4)
+
+
+def disc(x):
+    return chrosen(x), x @ x
+
+
+# What the files of format 2 were run on, and with. Each was stopped half way.
+FORMAT_2 = {
+    "nelder-mead": (chrosen, {"method": "nelder-mead", "lower": 0, "upper": 3}),
+    "pattern": (chrosen, {"method": "pattern", "lower": 0, "upper": 3}),
+    "cobyla": (chrosen, {"method": "cobyla", "lower": 0, "upper": 3}),
+    "known": (chrosen, {"known": (STARTS, [*map(chrosen, STARTS)]), "lower": 0, "upper": 3}),
+    "residuals": (lambda x: np.append(x - 1, x[0] * x[1] - 1), {"residuals": 5}),
+    "constraints": (disc, {"constraints": jn.NonlinearConstraint(None, upper=np.full((), 5.0))}),
+    "survey": (lambda x: stiff(0)[0](x - 1 + stiff(0)[1]), WIDE),
+}
+
+
+@pytest.mark.parametrize("name", FORMAT_2)
+def test_every_kind_of_format_2_opens_whole_and_reaches_the_minimum(name):
+    file, (fun, options) = ROOT / "tests" / "data" / "format2" / f"{name}.npz", FORMAT_2[name]
+    state = jn.load(file)
+    kept = [leaf.tobytes() for leaf in jax.tree.leaves(state)]
+    assert all(a.tobytes() in kept for member, a in np.load(file).items() if member != "header")
+    found = jn.minimize(jn.blackbox(fun), state, maxfev=20_000, **options)
+    assert found.success
+    np.testing.assert_allclose(found.x, 1, atol=1e-3)
 
 
 def test_bad_files_get_clear_errors(path):

@@ -543,6 +543,21 @@ def test_aux_is_that_of_the_best_feasible_point():
     np.testing.assert_array_equal(result.aux["at"], result.x)
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_aux_follows_the_result_when_an_excuse_for_rounding_is_withdrawn(seed):
+    wild = HOSTILE["wild"](np.random.default_rng(seed), square)
+    calls = itertools.count()
+
+    def fun(x):
+        level = wild(x) if next(calls) else 1.0
+        return (bowl(x), np.array([level, 0.0, 0.0])), {"at": x.copy()}
+
+    constraints = both(curves=[(square, 1, 1)], own=True)
+    result = jn.minimize(jn.blackbox(fun), X0, constraints=constraints, has_aux=True, **FREE)
+    assert result.violation <= 1e-8
+    np.testing.assert_array_equal(result.aux["at"], result.x)
+
+
 def test_the_history_holds_the_violations():
     result, points = solve(bowl, [(ONES, -INF, 1.5)], BALL, history=True)
     np.testing.assert_array_equal(result.history.x, points)

@@ -21,7 +21,7 @@ Scalar = ArrayLike
 Constraints = Any
 """A `LinearConstraint`, a `NonlinearConstraint`, one of SciPy's, or a list of them."""
 MethodName = Literal["adaptive", "newuoa", "trb", "cobyla", "nelder-mead", "pattern"]
-Geometry = Literal["full", "cd", "ip", "ip+", "ip++", "ip*"]
+Geometry = Literal["full", "cd", "ip", "ip+", "ip++", "ip*", "cd*"]
 Driver = Literal["auto", "stepped", "fused"]
 Schedule = Literal["auto", "sequential", "side_by_side"]
 Derivatives = Literal["auto", "differences"]

@@ -18,18 +18,31 @@ class Status(IntEnum):
     """
 
     RUNNING = 0
+    """The run has not ended."""
     CONVERGED = 1
+    """The radius reached `rhoend`, or the limit that rounding sets."""
     TARGET = 2
+    """A value at or below `ftarget` was found."""
     FTOL = 3
+    """Progress fell below `ftol`."""
     GTOL = 4
+    """The model's projected gradient fell below `gtol`."""
     MAXFEV = 5
+    """The budget of evaluations is spent."""
     CALLBACK = 6
+    """The callback stopped the run."""
     NONFINITE = 7
+    """The objective gave no finite value."""
     ROUNDING = 8
+    """Rounding errors stopped progress. F may be unbounded below."""
     INVALID = 9
+    """A traced start or option is invalid."""
     BLOCKED = 10
+    """The run ended against a region where F fails or leaps."""
     INFEASIBLE = 11
+    """No point met the constraints."""
     MAXTIME = 12
+    """The time is up."""
 
 
 SUCCESSES = (Status.CONVERGED, Status.TARGET, Status.FTOL, Status.GTOL)

@@ -142,7 +142,9 @@ class Solver:
             count, flag, count, self._reals(self.config.n), self._reals(self.config.outputs)
         )
 
-    def _make(self, name: str, after: threading.Event | None, traced: threading.Event) -> jax.stages.Compiled:
+    def _make(
+        self, name: str, after: threading.Event | None, traced: threading.Event
+    ) -> jax.stages.Compiled:
         shape, steps = self.shape, name in ("advance", "usual", "rare")
         # The lesser programs depend on less, so that more runs share them.
         if name not in ("advance", "usual"):
