@@ -85,6 +85,18 @@ def test_every_kind_of_format_1_opens_whole_and_reaches_the_minimum(name):
     np.testing.assert_allclose(flat(getattr(found, "runs", found).x), 1, atol=1e-4)
 
 
+@pytest.mark.parametrize("method", ["adaptive", "newuoa", "trb"])
+def test_the_call_that_wrote_a_file_of_format_1_resumes_it(method, path):
+    path.write_bytes((ROOT / "tests/data/format1" / f"{method}-bounds-history.npz").read_bytes())
+    saved = dict(np.load(path))
+    box = {side: saved[f"options.{side}"] for side in ("lower", "upper")}
+    found = jn.minimize(
+        BOX, saved["frame.start"], method=method, checkpoint=path, resume=True, **box
+    )
+    assert found.success and found.nfev > saved["record.nfev"]
+    np.testing.assert_allclose(found.x, 1, atol=1e-4)
+
+
 def disc(x):
     return chrosen(x), x @ x
 

@@ -97,7 +97,8 @@ def minimize(
             `aux` of its own. Default: none.
         method: "adaptive", "newuoa", "trb", "cobyla", "nelder-mead" or "pattern". Default:
             "adaptive".
-        npt: the number of first points, from n+2 to (n+1)(n+2)/2. Default: 2n+1.
+        npt: the number of first points, from n+2 to (n+1)(n+2)/2. Default: 2n+1. With
+            residuals, constraints or "cobyla", the least and the default are n+1.
         geometry: the step that keeps the points well spread. The default depends on the method and
             on whether there are bounds.
         noisy: whether the values carry noise. Default: False.

@@ -11,6 +11,9 @@ import numpy as np
 
 Arrays = dict[str, np.ndarray]
 
+# The default geometry in a box when format 1 was written. A resumed call need not state it.
+FORMER_BOUNDED_GEOMETRY = {"adaptive": "full", "newuoa": "cd", "trb": "cd"}
+
 
 def _from_format_1(header: dict[str, Any], arrays: Arrays) -> tuple[str, ...]:
     """Format 1 knew only the trust-region methods, whose parts lay beside the shared ones."""

@@ -17,6 +17,7 @@ from jnewuoa._problem.trees import is_traced
 from jnewuoa._run.machine import status_of
 from jnewuoa._run.state import State, method_of
 from jnewuoa._storage import checkpoint
+from jnewuoa._storage.migrations import FORMER_BOUNDED_GEOMETRY
 
 
 def reopen(state: State, given: Mapping[str, Any], whole: bool) -> State:
@@ -193,6 +194,9 @@ def _from_checkpoint(
         "has_aux": config.has_aux,
         "geometry": config.geometry,
     }
+    former = saved[0].config.geometry == FORMER_BOUNDED_GEOMETRY.get(config.method)
+    if former and saved[0].options.lower is not None:
+        stated["geometry"] = given.get("geometry")
     reopened = _reopen_all(
         [replace(state, options=state.options._replace(**off)) for state in saved], stated
     )
