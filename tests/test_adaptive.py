@@ -91,6 +91,19 @@ def test_an_axis_that_leads_to_a_bound_gets_one_first_point():
     assert np.count_nonzero(points[:7], axis=0).tolist() == [1, 1, 2, 2]
 
 
+@pytest.mark.parametrize("stop", [{"ftol": 1e-8}, {"gtol": 1e-4}, {"rhoend": 1e-2}])
+def test_a_rise_at_every_first_point_does_not_pin_the_start(stop):
+    res, _ = solve(lambda x: 1 + ((x - 0.3) ** 2).sum(), np.zeros(4), lower=0, **stop)
+    assert res.success and np.abs(res.x - 0.3).max() < 1e-2
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_strict_promotion_with_a_survey_and_a_box(dtype):
+    with jax.numpy_dtype_promotion("strict"):
+        res = jax.eval_shape(lambda x: jn.minimize(chrosen, x, dtype=dtype, **WIDE), np.zeros(12))
+    assert res.x.dtype == dtype
+
+
 def test_little_is_spent_on_gains_that_rounding_would_hide():
     plain, raised = (solve(lambda x, c=c: c + chrosen(x), rhoend=1e-10)[0] for c in (0, 1e4))
     assert raised.success and chrosen(raised.x) < 1e-10 and raised.nfev < plain.nfev + 20

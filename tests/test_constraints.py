@@ -558,6 +558,29 @@ def test_aux_follows_the_result_when_an_excuse_for_rounding_is_withdrawn(seed):
     np.testing.assert_array_equal(result.aux["at"], result.x)
 
 
+def test_a_pause_does_not_lose_a_point_that_rounding_excuses(tmp_path):
+    def run(**more):
+        fun = jn.blackbox(lambda x: (bowl(x), np.array([1e14 * (x @ x - X0 @ X0), 0.0, 0.0])))
+        return jn.minimize(
+            fun, X0, constraints=both(curves=[(square, 0, 0)], own=True), **FREE, **more
+        )
+
+    whole = run()
+    assert whole.success
+    assert run(checkpoint=tmp_path / "run.npz", maxfev=int(whole.nfev) - 1).violation <= 1e-8
+    assert_same(run(checkpoint=tmp_path / "run.npz", resume=True), whole)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_strict_promotion(dtype):
+    def solve(x0):
+        ball = jn.NonlinearConstraint(square, upper=1.0)
+        return jn.minimize(chrosen, x0, constraints=[flat(), ball], dtype=dtype)
+
+    with jax.numpy_dtype_promotion("strict"):
+        assert jax.eval_shape(solve, X0).x.dtype == dtype
+
+
 def test_the_history_holds_the_violations():
     result, points = solve(bowl, [(ONES, -INF, 1.5)], BALL, history=True)
     np.testing.assert_array_equal(result.history.x, points)

@@ -12,9 +12,9 @@ from jnewuoa._problem.config import Config
 from jnewuoa._problem.evaluation import Evaluation
 from jnewuoa._problem.options import Options, are_valid
 from jnewuoa._problem.problem import Problem
-from jnewuoa._problem.status import Status, code, is_success
+from jnewuoa._problem.status import Status, code
 from jnewuoa._run.memory import are_new, first_memory, recall, remember
-from jnewuoa._run.record import first_record, note, rejudged, with_best_known, without_excuse
+from jnewuoa._run.record import first_record, note, rejudged, reported, with_best_known
 from jnewuoa._run.state import State, method_of, problem_of, request_of
 from jnewuoa._xla.arrays import where
 
@@ -50,7 +50,7 @@ def wants_value(state: State) -> Array:
 
 def next_point(state: State) -> Array:
     """The method's point, or the best point if the run wants no value."""
-    return where(wants_value(state), request_of(state).x, state.record.x)
+    return where(wants_value(state), request_of(state).x, reported(state.record, state.status).x)
 
 
 def advance(
@@ -73,9 +73,7 @@ def advance(
     state = replace(state, search=_next_search(state, evaluation.outputs, wanted, chores))
     state = replace(state, record=rejudged(problem_of(state), state.record, request_of(state)))
     concluded = running & request_of(state).settled
-    status = where(concluded, status_of(state), state.status)
-    failed = (status != code(Status.RUNNING)) & ~is_success(status)
-    return replace(state, status=status, record=without_excuse(state.record, failed))
+    return replace(state, status=where(concluded, status_of(state), state.status))
 
 
 def _next_search(state: State, outputs: Array, wanted: Array, chores: Array | bool) -> Any:

@@ -18,6 +18,7 @@ from jnewuoa._problem.evaluation import (
 )
 from jnewuoa._problem.limits import violations
 from jnewuoa._problem.problem import Problem
+from jnewuoa._problem.status import is_success
 from jnewuoa._xla.arrays import largest, put, take, where
 from jnewuoa._xla.control import select
 
@@ -50,9 +51,9 @@ class Fallback(NamedTuple):
 
 
 class Keep:
-    """Bits that tell a driver what to do with `aux`, in this order."""
+    """Bits that tell a driver what to do with `aux`, in this order. The last picks the result's."""
 
-    AS_BEST, AS_FALLBACK, FALL_BACK = map(np.int32, (1, 2, 4))
+    AS_BEST, AS_FALLBACK, FALL_BACK, REPORT_FALLBACK = map(np.int32, (1, 2, 4, 8))
 
 
 class Record(NamedTuple):
@@ -75,14 +76,14 @@ class Record(NamedTuple):
     history: Any
     fallback: Fallback | None
 
-    @property
-    def keeping(self) -> Array:
-        """The bits of `Keep` for the last evaluation. It allows batch axes."""
+    def keeping(self, status: Array) -> Array:
+        """The bits of `Keep` for the last evaluation."""
         bits = self.improved.astype(np.int32)
         if (other := self.fallback) is None:
             return bits
-        same = jnp.all(other.x == self.x, axis=-1) & (other.score.fun == self.fun)
-        return bits + Keep.AS_FALLBACK * other.improved + Keep.FALL_BACK * same
+        same = jnp.all(other.x == self.x) & (other.score.fun == self.fun)
+        flags = other.improved, same, _lacks_excuse(other, status)
+        return bits + sum(flag.astype(np.int32) * (2 << k) for k, flag in enumerate(flags))
 
     @property
     def fun(self) -> Array:
@@ -180,11 +181,15 @@ def rejudged(problem: Problem, record: Record, request: Request) -> Record:
     )
 
 
-def without_excuse(record: Record, condition: Array) -> Record:
-    """Prefer a point that is feasible beyond doubt, as a run that has not converged must."""
+def _lacks_excuse(other: Fallback, status: Array) -> Array:
+    return ~is_success(status) & (other.score.infeasibility == 0)
+
+
+def reported(record: Record, status: Array) -> Record:
+    """Until a run has succeeded, it reports a point that is feasible beyond doubt, if any."""
     if (other := record.fallback) is None:
         return record
-    return _replaced(record, other, condition & (other.score.infeasibility == 0))
+    return _replaced(record, other, _lacks_excuse(other, status))
 
 
 def _replaced(record: Record, other: Fallback, condition: Array) -> Record:

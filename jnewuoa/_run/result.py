@@ -14,7 +14,7 @@ from jnewuoa._problem.limits import by_constraint, levels_of, outside
 from jnewuoa._problem.status import MESSAGES, NEVER_CHANGED, Status, as_status, is_success
 from jnewuoa._problem.trees import is_traced
 from jnewuoa._run.covariance import Doubt, covariance
-from jnewuoa._run.record import History
+from jnewuoa._run.record import History, reported
 from jnewuoa._run.state import State, method_of, problem_of
 from jnewuoa._xla.arrays import largest, where
 
@@ -131,7 +131,7 @@ def _on_host(tree: Any) -> list[Any]:
 
 def flat_result(state: State, aux: Any = None) -> Result:
     """The result of one run, with flat vectors for `x` and `grad`."""
-    record = state.record
+    state = dataclasses.replace(state, record=(record := reported(state.record, state.status)))
     estimate = method_of(state).estimate(problem_of(state), state.search, record.x)
     return Result(
         x=record.x,

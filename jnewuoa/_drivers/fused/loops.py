@@ -80,7 +80,7 @@ def _step(
 
     def kept(bit: np.int32, new: Any, old: Any) -> Any:
         fresh = machine.wants_value(run.state) | (bit == Keep.FALL_BACK)
-        return select(fresh & (state.record.keeping & bit != 0), new, old)
+        return select(fresh & (state.record.keeping(state.status) & bit != 0), new, old)
 
     aux = kept(Keep.AS_BEST, evaluation.aux, run.aux)
     if state.record.fallback is None:
@@ -90,7 +90,12 @@ def _step(
 
 
 def _result(run: _Run) -> Result:
-    return flat_result(run.state, run.aux)
+    state, aux = run.state, run.aux
+    if state.record.fallback is not None:
+        aux = select(
+            state.record.keeping(state.status) & Keep.REPORT_FALLBACK != 0, run.fallback_aux, aux
+        )
+    return flat_result(state, aux)
 
 
 def _consult(blueprint: Blueprint, run: _Run) -> _Run:

@@ -25,6 +25,7 @@ from jnewuoa._problem.layout import Layout
 from jnewuoa._problem.options import Options
 from jnewuoa._problem.status import Status, code
 from jnewuoa._run import machine
+from jnewuoa._run.record import Record, reported
 from jnewuoa._run.result import flat_result
 from jnewuoa._run.state import State, method_of, request_of
 from jnewuoa._xla import eager, programs
@@ -237,13 +238,13 @@ class Solver:
         if change is not _advance:
             return words, inbox[0]  # a kernel needs two outputs
         states = unpack(words, self.template)
-        request, record = request_of(states), states.record
+        request, record = request_of(states), jax.vmap(reported)(states.record, states.status)
         summary = Summary(
             states.status,
             where(states.done, Waiting.NOTHING, request.waiting),
             request.together,
             record.nfev,
-            record.keeping,
+            jax.vmap(Record.keeping)(states.record, states.status),
             request.x,
             record.x,
             record.score,

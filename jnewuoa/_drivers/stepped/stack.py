@@ -120,7 +120,10 @@ class Stack:
         for kept, ours in zip(history or (), self._history, strict=False):
             kept[: self.summary[lane, NFEV]] = ours[lane, : self.summary[lane, NFEV]]
         row = np.asarray(self._now[0])[lane].copy()
-        return Run(row, history, self._aux[lane], int(self.status(lane)))
+        aux = (
+            self._fallback_aux if self.summary[lane, KEEPING] & Keep.REPORT_FALLBACK else self._aux
+        )
+        return Run(row, history, aux[lane], int(self.status(lane)))
 
     def tell(self, lanes: Any, evaluation: Evaluation, slots: Any = None, x: Any = None) -> None:
         """Take in the outputs at the points that were asked for, or at pending ones.

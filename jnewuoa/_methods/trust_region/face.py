@@ -27,7 +27,8 @@ ENOUGH = 0.01
 def _holding(problem: Problem, search: Search) -> tuple[Box, Array] | None:
     """The box and the bounds that hold x_opt, if the method keeps to faces."""
     box = box_of(problem.options, search.frame)
-    if box is None or box.metric is None:
+    # `ftol` can end the run in any stage, so then each is as careful as the last.
+    if box is None or box.metric is None or problem.options.ftol is not None:
         return None
     gradient = search.model.gradient
     return box, box.pinned(jnp.zeros_like(gradient), gradient) & ~search.radii.last
@@ -64,12 +65,14 @@ def kept_to_face(problem: Problem, search: Search, step: Array, radius: Array) -
             )
 
         line = face_without(box, held).project(gradient)
+        # At a vertex only rounding errors are left.
+        real = norm(line) > jnp.finfo(line.dtype).eps ** 0.5 * norm(gradient)
         line *= divide(radius, norm(line))
         moves = where(held, 0.0, box.moves(line))
         ahead, back = (jnp.minimum(box.room(0 * moves, m).min(), 1.0) for m in (moves, -moves))
         slope, bend = terms(line)
         up, down = (jnp.abs(a * (slope + a * bend)) for a in (ahead, -back))
-        fair = jnp.maximum(up, down) > ENOUGH * jnp.abs(sum(terms(step)))
+        fair = real & (jnp.maximum(up, down) > ENOUGH * jnp.abs(sum(terms(step))))
         return where(fair, where(up > down, ahead, -back) * line, step)
 
     return when(held.any(), on_face, step)

@@ -35,6 +35,8 @@ from jnewuoa._xla.control import select
 
 # After this many evaluations for each variable, the probes add under 3% and are always made.
 LONG_RUN = 70
+# An ending with a greater ρ than this is early.
+EARLY = 1e-3
 # Values at the last radius that vary this many times more than a parabola's are rough.
 ROUGH = 1e3
 # The slopes of the outputs on the two sides of a probe disagree if they differ by this share.
@@ -105,6 +107,9 @@ def _has_doubt(problem: Problem, search: Search) -> Array:
     outgrown = jnp.any(free & (size * SHARE > 0.1 * frame.unit))
     doubt = long_run | flat | rough | outgrown | frame.uneven
     doubt |= search.verdict == code(Status.ROUNDING)
+    if (lower := problem.options.lower) is not None:  # early on, one far point may pin a variable
+        pinned = free & ((frame.centre == lower) | (frame.centre == problem.options.upper))
+        doubt |= pinned.any() & (radii.rho > EARLY)
     # A fit needs them for its Jacobian, and linear equalities for their multipliers.
     if search.outputs is not None:
         flattened = search.outputs.dimension < jnp.sum(free, dtype=np.int32)

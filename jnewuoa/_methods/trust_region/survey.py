@@ -49,9 +49,9 @@ MISFIT = 1.0
 def blank(config: Config) -> Survey | None:
     if not variant_of(config).has_metric or config.noisy or config.n < LEAST_SIZE:
         return None
-    zero, worst = jnp.int32(0), jnp.full((), np.inf, config.dtype)
+    zero, real = jnp.int32(0), jnp.zeros((), config.dtype)
     table = jnp.zeros((config.n + 1, config.n + 1), config.dtype)
-    return Survey(zero, worst, worst, zero, zero, zero, zero, worst, table, zero)
+    return Survey(zero, real, real, zero, zero, zero, zero, real, table, zero)
 
 
 def consider(problem: Problem, search: Search) -> Search:
@@ -61,7 +61,13 @@ def consider(problem: Problem, search: Search) -> Search:
     free = jnp.sum(free_variables(problem.options, search.frame), dtype=np.int32)
     cost, value = full_quadratic(free), search.points.best_value
     closes, gain = problem.nfev - survey.since >= cost // 2, survey.value - value
-    due = closes & (gain > SLOW * survey.gain) & (problem.nfev - survey.ended >= survey.patience)
+    gain = where(survey.since > 0, gain, jnp.inf)  # the first span has no beginning
+    due = (
+        closes
+        & (survey.since > 0)
+        & (gain > SLOW * survey.gain)
+        & (problem.nfev - survey.ended >= survey.patience)
+    )
     due &= (free >= LEAST_SIZE) & (problem.options.maxfev - problem.nfev > 2 * cost)
     rounding = jnp.finfo(value.dtype).eps * jnp.abs(value)
     due &= STEP**2 * largest(search.points.excess) > LEAST_ULPS * rounding
