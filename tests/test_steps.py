@@ -122,7 +122,8 @@ def test_geometry_steps_make_the_lagrange_function_large(kind, bounded):
         assert (step >= lower - 1e-12).all() and (step <= upper + 1e-12).all()
         ours = abs(value(step, gradient, matrix))
 
-        lines = np.vstack([np.eye(5), lines[:1]]) if kind in ("full", "cd") else lines
+        on_axes = kind in ("full", "cd") or (kind == "cd*" and bounded)  # x_opt is on a bound
+        lines = np.vstack([np.eye(5), lines[:1]]) if on_axes else lines
         lines = lines / np.linalg.norm(lines, axis=1, keepdims=True)
         grid = (np.linspace(-radius, radius, 1401)[:, None, None] * lines).reshape(-1, 5)
         grid = grid[((grid >= lower) & (grid <= upper)).all(axis=1)]

@@ -35,6 +35,8 @@ from jnewuoa._xla.control import select
 
 # After this many evaluations for each variable, the probes add under 3% and are always made.
 LONG_RUN = 70
+# A start that has lowered F by less than this share is creeping.
+CREEP = 1e-3
 # An ending with a greater ρ than this is early.
 EARLY = 1e-3
 # Values at the last radius that vary this many times more than a parabola's are rough.
@@ -203,6 +205,9 @@ def verify(problem: Problem, search: Search) -> Search:
     )
 
     ended = where(beginning, probe.passed | ~_has_doubt(problem, search), onward & ~later.any())
+    # Beside a wall each new start may gain little more than its probe did, and so go on for ever.
+    creeping = gained & probe.wall & (frame.first_value - value < CREEP * jnp.abs(value))
+    gained, ended = gained & ~creeping, ended | creeping
     finished = update(
         search,
         verdict=where(probe.wall, code(Status.BLOCKED), probe.verdict),
