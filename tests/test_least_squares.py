@@ -227,6 +227,11 @@ def test_noise(start, budget):
         res.covariance()
 
 
+def test_the_greatest_finite_residuals_are_no_failure():
+    res = jn.least_squares(jn.blackbox(lambda _: np.full(12, 1.7e308)), X0, maxfev=3)
+    assert res.nfailed == 0 and res.status is jn.Status.MAXFEV
+
+
 @pytest.mark.slow
 def test_float32():
     res, points = fit(dtype=np.float32)

@@ -58,6 +58,7 @@ def score_of(config: Config, outputs: Array) -> tuple[Array, Score]:
     residuals = outputs[: config.leading]
     size, value = largest(residuals), long_sum(residuals**2)
     length = where(size > 0, size * jnp.sqrt(long_sum((residuals / size) ** 2)), 0.0)
+    length = jnp.minimum(length, jnp.finfo(length.dtype).max)  # finite residuals are no failure
     return value, Score(*(where(size < jnp.inf, part, jnp.inf) for part in (value, length)))
 
 
