@@ -55,7 +55,8 @@ class Config:
         """How many outputs make up F. Zeros pad residuals, so that like counts share a program."""
         if self.residuals is None:
             return 1
-        grain = max(2 ** (self.residuals.size.bit_length() - 3), 8)
+        bits = self.residuals.size.bit_length()
+        grain = max(2 ** (bits - (3 if bits <= 12 else 6)), 8)  # with many, the waste would show
         return -(-self.residuals.size // grain) * grain
 
     @property
