@@ -68,9 +68,8 @@ def problem(number: int, name: str, n: int) -> Problem:
 
 def measure(task: tuple[int, str, int]) -> dict[tuple, tuple[int, float]]:
     number, method, n = task
-    results = {
-        name: common.solve(problem(number, name, n), method=method) for name in PAPER[number]
-    }
+    options = {"method": method, "geometry": "cd" if number == 5 else None}
+    results = {name: common.solve(problem(number, name, n), **options) for name in PAPER[number]}
     return {(*task, name): (int(r.nfev), float(r.fun)) for name, r in results.items()}
 
 
