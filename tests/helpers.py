@@ -15,6 +15,7 @@ METHODS = ("adaptive", "newuoa", "trb")
 X0 = np.array([0.6, 1.5, 0.7, 1.3])
 STARTS = np.random.default_rng(0).uniform(0.5, 2.0, (7, 4))
 BOX = {"lower": [-5, -5], "upper": 5}
+WIDE = {"lower": np.full(12, -5.0), "upper": np.full(12, 5.0)}
 DASK_ON_LOOPBACK = {
     "host": "127.0.0.1",
     "dashboard_address": "127.0.0.1:0",
@@ -38,6 +39,19 @@ def quadratic(x, matrix, centre):
 def random_matrix(rng, n, condition=10.0):
     rotation = np.linalg.qr(rng.standard_normal((n, n)))[0]
     return rotation @ np.diag(np.geomspace(1, condition, n)) @ rotation.T
+
+
+def stiff(seed, n=12):
+    """A smooth function of condition 1e6 that is not quadratic, and its minimum."""
+    rng = np.random.default_rng(seed)
+    matrix = np.geomspace(1, 1e3, n)[:, None] * np.linalg.qr(rng.standard_normal((n, n)))[0]
+    centre = rng.uniform(0.2, 1, n)
+
+    def fun(x):
+        z = matrix @ (x - centre)
+        return np.sum(z * z + 0.1 * np.log1p(z * z))
+
+    return fun, centre
 
 
 class Logged:

@@ -7,7 +7,7 @@ import scipy.optimize
 
 import jnewuoa as jn
 from jnewuoa._model.quadratic import DEFLATION, deflation
-from tests.helpers import X0, assert_same, chrosen, quadratic, random_matrix, solve
+from tests.helpers import WIDE, X0, assert_same, chrosen, quadratic, random_matrix, solve, stiff
 from tests.test_model import factored
 
 
@@ -20,22 +20,6 @@ def test_it_saves_evaluations_on_ill_conditioned_problems_at_the_same_accuracy()
         )
         assert ours.success and ours.nfev < 0.5 * powell.nfev
         np.testing.assert_allclose(ours.x, args[1], atol=1e-6)
-
-
-def stiff(seed, n=12):
-    """A smooth function of condition 1e6 that is not quadratic, and its minimum."""
-    rng = np.random.default_rng(seed)
-    matrix = np.geomspace(1, 1e3, n)[:, None] * np.linalg.qr(rng.standard_normal((n, n)))[0]
-    centre = rng.uniform(0.2, 1, n)
-
-    def fun(x):
-        z = matrix @ (x - centre)
-        return np.sum(z * z + 0.1 * np.log1p(z * z))
-
-    return fun, centre
-
-
-WIDE = {"lower": np.full(12, -5.0), "upper": np.full(12, 5.0)}
 
 
 @pytest.mark.parametrize("seed", range(3))

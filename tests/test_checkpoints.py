@@ -13,8 +13,7 @@ import numpy as np
 import pytest
 
 import jnewuoa as jn
-from tests.helpers import ROOT, STARTS, X0, Logged, assert_same, chrosen, environment
-from tests.test_adaptive import WIDE, stiff
+from tests.helpers import ROOT, STARTS, WIDE, X0, Logged, assert_same, chrosen, environment, stiff
 
 BOX = jn.blackbox(chrosen)
 

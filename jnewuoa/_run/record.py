@@ -82,8 +82,13 @@ class Record(NamedTuple):
         if (other := self.fallback) is None:
             return bits
         same = jnp.all(other.x == self.x) & (other.score.fun == self.fun)
-        flags = other.improved, same, _lacks_excuse(other, status)
-        return bits + sum(flag.astype(np.int32) * (2 << k) for k, flag in enumerate(flags))
+        for flag, bit in (
+            (other.improved, Keep.AS_FALLBACK),
+            (same, Keep.FALL_BACK),
+            (_lacks_excuse(other, status), Keep.REPORT_FALLBACK),
+        ):
+            bits += flag.astype(np.int32) * bit
+        return bits
 
     @property
     def fun(self) -> Array:

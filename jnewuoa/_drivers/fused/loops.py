@@ -77,16 +77,12 @@ def _step(
 ) -> _Run:
     evaluation = evaluate(job.objective, run.state, job.key, x)
     state = advance(run.state, evaluation._replace(aux=None))
-
-    def kept(bit: np.int32, new: Any, old: Any) -> Any:
-        fresh = machine.wants_value(run.state) | (bit == Keep.FALL_BACK)
-        return select(fresh & (state.record.keeping(state.status) & bit != 0), new, old)
-
-    aux = kept(Keep.AS_BEST, evaluation.aux, run.aux)
+    keeping, wanted = state.record.keeping(state.status), machine.wants_value(run.state)
+    aux = select(wanted & (keeping & Keep.AS_BEST != 0), evaluation.aux, run.aux)
     if state.record.fallback is None:
         return _Run(state, aux, None)
-    other = kept(Keep.AS_FALLBACK, evaluation.aux, run.fallback_aux)
-    return _Run(state, kept(Keep.FALL_BACK, other, aux), other)
+    other = select(wanted & (keeping & Keep.AS_FALLBACK != 0), evaluation.aux, run.fallback_aux)
+    return _Run(state, select(keeping & Keep.FALL_BACK != 0, other, aux), other)
 
 
 def _result(run: _Run) -> Result:

@@ -145,10 +145,8 @@ def review(problem: Problem, search: Search) -> Search:
     radii = search.radii
     remote, span = face.remoteness(problem, search), _span(problem, search)
     slot = search.points._replace(distances=remote).farthest
-    distance, far = (
-        jnp.sqrt(take(search.points.distances, slot)),
-        variant_of(problem.config).rules.far,
-    )
+    distance = jnp.sqrt(take(search.points.distances, slot))
+    far = variant_of(problem.config).rules.far
     improve_geometry = jnp.sqrt(take(remote, slot)) >= far * span * radii.radius
     gained = radii.ratio > 0
     if problem.config.residuals is not None:
