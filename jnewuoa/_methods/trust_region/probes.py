@@ -41,6 +41,10 @@ CREEP = 1e-3
 EARLY = 1e-3
 # Values at the last radius that vary this many times more than a parabola's are rough.
 ROUGH = 1e3
+# Slopes there that are this many times those of the first points are steep.
+STEEP = 1e2
+# Beside a bound, slopes up to this many times those are usual.
+PINNED_SLOPE = 10.0
 # The slopes of the outputs on the two sides of a probe disagree if they differ by this share.
 CROOKED = 0.1
 
@@ -98,6 +102,15 @@ def _measure(search: Search) -> tuple[Search, Array]:
     return update(search, differences={"jacobian": jacobian, "first": slopes}), crooked
 
 
+def _exceeds(search: Search, slope: Array | float, bend: Array | float) -> Array:
+    """Whether F has risen faster than this with the distance from x_opt, in its first size."""
+    points, radii, frame = search.points, search.radii, search.frame
+    rises = jnp.append(points.excess, radii.greatest_rise)
+    lengths = jnp.maximum(jnp.append(jnp.sqrt(points.distances), 0.0), radii.rho)
+    size = jnp.minimum(frame.value_unit, frame.height)
+    return jnp.any(rises > size * lengths * (slope + bend * lengths))
+
+
 def _has_doubt(problem: Problem, search: Search) -> Array:
     frame, radii, value = search.frame, search.radii, jnp.abs(search.points.best_value)
     free = free_variables(problem.options, frame)
@@ -105,13 +118,15 @@ def _has_doubt(problem: Problem, search: Search) -> Array:
     size = jnp.abs(frame.centre)
     long_run = problem.nfev >= LONG_RUN * jnp.sum(free, dtype=np.int32)
     flat = spread <= 16 * jnp.finfo(value.dtype).eps * value
-    rough = spread > ROUGH * radii.rho**2 * jnp.minimum(frame.value_unit, frame.height)
+    pinned = jnp.array(False)
+    if (lower := problem.options.lower) is not None:
+        pinned = jnp.any(free & ((frame.centre == lower) | (frame.centre == problem.options.upper)))
+    # Away from a bound that holds, F rises with a slope.
+    rough = _exceeds(search, where(pinned, PINNED_SLOPE, 0.0), ROUGH)
     outgrown = jnp.any(free & (size * SHARE > 0.1 * frame.unit))
     doubt = long_run | flat | rough | outgrown | frame.uneven
     doubt |= search.verdict == code(Status.ROUNDING)
-    if (lower := problem.options.lower) is not None:  # early on, one far point may pin a variable
-        pinned = free & ((frame.centre == lower) | (frame.centre == problem.options.upper))
-        doubt |= pinned.any() & (radii.rho > EARLY)
+    doubt |= pinned & (radii.rho > EARLY)  # early on, one far point may pin a variable
     # A fit needs them for its Jacobian, and linear equalities for their multipliers.
     if search.outputs is not None:
         flattened = search.outputs.dimension < jnp.sum(free, dtype=np.int32)
@@ -174,6 +189,8 @@ def verify(problem: Problem, search: Search) -> Search:
     if search.outputs is not None:  # a difference needs more than rounding errors to go on
         radius = jnp.minimum(radius, take(RADII * last_rho(options, frame) * frame.unit, variable))
         relative &= size > radius
+    else:  # a variable that is zero to the accuracy asked has no size, unless it is stiff
+        relative &= (size > radius) | frame.uneven | _exceeds(search, STEEP, 0.0)
     length = checking.next_length(probe.length, size, radius, relative, onward, second)
     probe = Probe(
         verdict=where(beginning, search.verdict, probe.verdict),
