@@ -17,7 +17,7 @@ from jnewuoa._drivers import monitor, route
 from jnewuoa._drivers.call import Call
 from jnewuoa._drivers.settings import split
 from jnewuoa._drivers.stepped import compiled, drive, solver
-from jnewuoa._drivers.stepped.packing import length_of
+from jnewuoa._drivers.stepped.packing import length_of, stack_shapes
 from jnewuoa._xla.unstable import synchronous_cpu
 from tests.helpers import STARTS, X0, assert_same, chrosen
 
@@ -232,10 +232,8 @@ def for_cuda(function, *arguments):
 def stepped_for_cuda(changes, **options):
     call, width = call_of(**options), 8
     ours = solver.solver_for(call.config, call.options, width, True, False, synchronous_cpu())
-    arguments = [
-        jax.ShapeDtypeStruct((width, length_of(part)), ours.word)
-        for part in (ours.order, ours.template)
-    ]
+    inbox = jax.ShapeDtypeStruct((width, length_of(ours.order)), ours.word)
+    arguments = inbox, stack_shapes(ours.template, ours.real, width)
     return [for_cuda(functools.partial(ours._each_lane, change), *arguments) for change in changes]
 
 

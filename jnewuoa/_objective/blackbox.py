@@ -1,5 +1,6 @@
 """Objectives that run on the host, as ordinary Python."""
 
+import functools
 import itertools
 import os
 from collections.abc import Callable, Sequence
@@ -12,7 +13,7 @@ import numpy as np
 
 from jnewuoa._problem.checks import choice, flag
 from jnewuoa._problem.config import Config
-from jnewuoa._problem.evaluation import Evaluation
+from jnewuoa._problem.evaluation import Batch, Evaluation
 from jnewuoa._problem.returned import FAILED, evaluation_of
 
 _CALL_NUMBERS = itertools.count()
@@ -168,17 +169,22 @@ class HostObjective:
             return [self.checked(future.result()) for future in [*map(self.submit, points)]]
         if not self.vectorized:
             return [self.evaluate(x) for x in points]
-        if self._prepaid and (paid := self._redeem(points[0])):
-            return self._members(paid[0], 1) + (self.evaluate_all(points[1:]) if points[1:] else [])
-        return self._members(_call(self._caller, self._argument(np.array(points))), len(points))
+        return [*map(self.evaluate_batch(np.array(points)).member, range(len(points)))]
 
-    def _members(self, returned: Any, count: int) -> list[Evaluation]:
+    def evaluate_batch(self, points: np.ndarray) -> Batch:
+        """Evaluate the rows in one call of a vectorized function."""
+        paid = [self._redeem(x) for x in points] if self._prepaid else []
+        if not any(paid):
+            return self._batch(_call(self._caller, self._argument(points)), len(points))
+        unpaid = [x for x, known in zip(points, paid, strict=True) if not known]
+        rest = iter(self.evaluate_all(unpaid) if unpaid else ())
+        members = (self._batch(known[0], 1).member(0) if known else next(rest) for known in paid)
+        return Batch.of(list(members))
+
+    def _batch(self, returned: Any, count: int) -> Batch:
         outputs, aux, raised = evaluation_of(self.config, returned, (count,))
-        return [
-            Evaluation(outputs[i], None if aux is None else _member(aux, i), raised)
-            for i in range(count)
-        ]
+        return Batch(outputs, functools.partial(_member, aux), np.full(count, raised))
 
 
 def _member(batch: Any, index: int) -> Any:
-    return jax.tree.map(lambda leaf: leaf[index], batch)
+    return None if batch is None else jax.tree.map(lambda leaf: leaf[index], batch)

@@ -1,5 +1,6 @@
 """What one evaluation gives, and the one rule for which of two is better."""
 
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -18,6 +19,27 @@ class Evaluation(NamedTuple):
     aux: Any = None
     raised: Any = False
     """Whether a blackbox passed over an exception."""
+
+
+class Batch(NamedTuple):
+    """Many evaluations on the host."""
+
+    outputs: Any
+    aux: Callable[[int], Any]
+    """That of the evaluation at a place, which is picked out only if it is kept."""
+    raised: Any
+
+    @staticmethod
+    def of(members: Sequence[Evaluation]) -> "Batch":
+        outputs, aux, raised = zip(*members, strict=True)
+        return Batch(outputs, aux.__getitem__, raised)
+
+    def member(self, place: int) -> Evaluation:
+        return Evaluation(self.outputs[place], self.aux(place), self.raised[place])
+
+    def part(self, begin: int, count: int) -> "Batch":
+        span = slice(begin, begin + count)
+        return Batch(self.outputs[span], lambda place: self.aux(begin + place), self.raised[span])
 
 
 class Score(NamedTuple):

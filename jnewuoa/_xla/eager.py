@@ -1,5 +1,6 @@
 """Compiler options that shorten the wait. Only an eager call can set them, and only for the CPU."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -63,14 +64,18 @@ def aside(function: Callable[..., T], *arguments: Any) -> Future[T]:
     return future
 
 
-def callable_anywhere(program: jax.stages.Compiled) -> Callable[..., Any]:
-    """The program, or under `jax.disable_jit`, which refuses it, a wrapper that calls it."""
+def callable_anywhere(program: jax.stages.Compiled, holds_nan: bool = False) -> Callable[..., Any]:
+    """The program, or a wrapper that lifts the debugging modes that would refuse it."""
+    modes = ("disable_jit", "debug_nans", "debug_infs")[: 3 if holds_nan else 1]
+    lifted = [getattr(jax, mode) for mode in modes if getattr(jax.config, f"jax_{mode}", False)]
 
     def call(*arguments: Any) -> Any:
-        with jax.disable_jit(False):
+        with contextlib.ExitStack() as scopes:
+            for mode in lifted:
+                scopes.enter_context(mode(False))
             return program(*arguments)
 
-    return call if getattr(jax.config, "jax_disable_jit", False) else program
+    return call if lifted else program
 
 
 def _usable(*options: tuple[str, Any]) -> CompilerOptions:

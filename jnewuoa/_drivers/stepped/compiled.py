@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jnewuoa._objective.traced import Objective, Program, subkey
-from jnewuoa._problem.evaluation import Evaluation
+from jnewuoa._problem.evaluation import Batch
 from jnewuoa._xla import eager, programs
 from jnewuoa._xla.devices import copied_to, on_cpu
 from jnewuoa._xla.meshes import has_mesh, on_mesh_of, whole
@@ -109,9 +109,9 @@ class Compiled:
         numbers[:count, 0], numbers[:count, 1] = runs, counts
         return padded, numbers
 
-    def evaluate(self, points: np.ndarray, runs: Any, counts: Any) -> Evaluation:
-        """Evaluation `counts` of the starts `runs`. Its `aux` is a function of a point's place."""
+    def evaluate(self, points: np.ndarray, runs: Any, counts: Any) -> Batch:
+        """Evaluation `counts` of the starts `runs`."""
         outputs, aux = eager.callable_anywhere(self.ready.result())(
             *self._inputs(points, runs, counts), *self._data
         )
-        return Evaluation(np.asarray(outputs)[: len(points)], functools.partial(_member, aux))
+        return Batch(np.asarray(outputs)[: len(points)], functools.partial(_member, aux), False)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jnewuoa._drivers.stepped.packing import pack, unpack
+from jnewuoa._drivers.stepped.packing import Packed, pack, stacked, unpack
 from jnewuoa._drivers.stepped.solver import Solver
 from jnewuoa._drivers.stepped.stack import NFEV, Run, Stack, result_of
 from jnewuoa._problem.config import Config
@@ -23,12 +23,12 @@ def without_history(state: State) -> State:
     return replace(state, record=state.record._replace(history=None))
 
 
-def first_rows(solver: Solver, starts: np.ndarray, options: Options) -> np.ndarray:
-    """The packed states of new runs."""
+def first_states(solver: Solver, starts: np.ndarray, options: Options) -> list[Packed]:
     begin, width = solver.program("begin"), solver.width
     padded = np.pad(starts, ((0, -len(starts) % width), (0, 0)), mode="edge")
-    parts = [begin(part, options)[0] for part in padded.reshape(-1, width, starts.shape[1])]
-    return np.concatenate(parts)[: len(starts)]
+    stacks = (begin(part, options)[0] for part in padded.reshape(-1, width, starts.shape[1]))
+    lanes = (lane for stack in stacks for lane in zip(*map(np.asarray, stack), strict=True))
+    return list(lanes)[: len(starts)]
 
 
 class _Leader(NamedTuple):
@@ -61,13 +61,15 @@ class Ledger:
         """Go on from these states, and not from the starts."""
         self.config, self._resumed = states[0].config, True
         for number, state in enumerate(states):
-            row = pack(without_history(state), self.solver.real, xp=np)
-            self._kept[number] = Run(row, state.record.history, None, None)
+            packed = pack(without_history(state), self.solver.real, xp=np)
+            self._kept[number] = Run(packed, state.record.history, None, None)
 
     def _waiting(self, numbers: list[int]) -> list[Run]:
         new = [number for number in numbers if number not in self._kept]
-        rows = first_rows(self.solver, self._starts[new], self._options) if new else ()
-        fresh = {number: Run(row, None, None, None) for number, row in zip(new, rows, strict=True)}
+        states = first_states(self.solver, self._starts[new], self._options) if new else ()
+        fresh = {
+            number: Run(one, None, None, None) for number, one in zip(new, states, strict=True)
+        }
         if self.keeps:
             self._kept.update(fresh)
         return [fresh.get(number) or self._kept[number] for number in numbers]
@@ -94,8 +96,8 @@ class Ledger:
             numbers = np.arange(self._claimed, min(self._claimed + len(free), self.count))
             self._claimed += len(numbers)
         if len(numbers):
-            rows, histories, *_ = zip(*self._waiting(numbers.tolist()), strict=True)
-            stack.load(free[: len(numbers)], numbers, np.stack(rows), histories)
+            states, histories, *_ = zip(*self._waiting(numbers.tolist()), strict=True)
+            stack.load(free[: len(numbers)], numbers, states, histories)
 
     def retire(self, stack: Stack, lanes: np.ndarray) -> None:
         """Note how the runs in these lanes ended, and free the lanes."""
@@ -122,7 +124,7 @@ class Ledger:
         for stack in (stack.flushed() for stack in stacks):
             for lane in np.flatnonzero(stack.numbers >= 0).tolist():
                 runs[stack.numbers[lane]] = stack.run(lane)
-        state: Any = unpack(np.stack([run.row for run in runs]), self.solver.template)
+        state: Any = unpack(stacked([run.packed for run in runs]), self.solver.template)
         status = [
             own if run.status is None else run.status
             for run, own in zip(runs, state.status, strict=True)

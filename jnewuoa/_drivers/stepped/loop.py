@@ -47,20 +47,21 @@ class Loop:
         )
         self._saved_at, self._aborted = time.monotonic(), False
         self._stacks: list[Stack] = []
-        self._begun = False
+        self._begun, self._shield = False, ThreadPoolExecutor(1)
 
     def run(self, workers: int) -> None:
         objective, count = self._objective, self._ledger.count
         try:
-            self._save()  # a bad path fails now, before anything is spent
-            if isinstance(objective, Compiled):
-                self._on_threads(objective, workers)
-            elif objective.concurrent:
-                self._with_executor(objective, min(count, MAX_ACTIVE_RUNS))
-            elif objective.vectorized:
-                self._in_batches(objective)
-            else:
-                self._one_at_a_time(objective)
+            with self._shield:  # leaving waits for a step that Ctrl-C has left running
+                self._save()  # a bad path fails now, before anything is spent
+                if isinstance(objective, Compiled):
+                    self._on_threads(objective, workers)
+                elif objective.concurrent:
+                    self._with_executor(objective, min(count, MAX_ACTIVE_RUNS))
+                elif objective.vectorized:
+                    self._in_batches(objective)
+                else:
+                    self._one_at_a_time(objective)
             self._save()
         except BaseException as error:
             if self._ledger.keeps:
@@ -70,7 +71,7 @@ class Loop:
     def _new_stacks(self, lanes: int) -> list[Stack]:
         ledger = self._ledger
         stacks = [
-            Stack(ledger.solver, ledger.config, ledger.keeps)
+            Stack(ledger.solver, ledger.config, self._shield if ledger.keeps else None)
             for _ in range(0, lanes, ledger.solver.width)
         ]
         self._stacks += stacks
@@ -143,10 +144,15 @@ class Loop:
     def _in_batches(self, objective: HostObjective) -> None:
         stacks = self._new_stacks(self._ledger.count)
         while stacks := [stack for stack in stacks if self._refill(stack)]:
-            errands = [errand for stack in stacks for errand in stack.errands()]
-            evaluations = objective.evaluate_all([errand.x for errand in errands])
-            for errand, evaluation in zip(errands, evaluations, strict=True):
-                errand.stack.deliver(errand, evaluation)
+            alone, others = zip(*(stack.by_company() for stack in stacks), strict=True)
+            errands = [e for pair in zip(stacks, others, strict=True) for e in Stack.errands(*pair)]
+            points = [*map(Stack.asked, stacks, alone), *(errand.x[None] for errand in errands)]
+            found, begin = objective.evaluate_batch(np.concatenate(points)), 0
+            for stack, lanes in zip(stacks, alone, strict=True):
+                stack.deliver_round(lanes, found.part(begin, len(lanes)))
+                begin += len(lanes)
+            for place, errand in enumerate(errands, begin):
+                errand.stack.deliver(errand, found.member(place))
             for stack in stacks:
                 self._catch_up(stack)
             self._save_if_due()
@@ -158,7 +164,7 @@ class Loop:
 
         def send(stack: Stack) -> None:
             self._refill(stack)
-            for errand in stack.errands():
+            for errand in stack.errands(stack.running()):
                 future = objective.submit(errand.x)
                 flying[future] = errand
                 future.add_done_callback(arrived.put)

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jnewuoa._drivers.stepped.packing import pack, unpack
+from jnewuoa._drivers.stepped.packing import Packed, pack, unpack
 from jnewuoa._drivers.stepped.solver import Solver, solver_for
 from jnewuoa._drivers.stepped.stack import Run, Stack, result_of
 from jnewuoa._problem.evaluation import Evaluation
@@ -33,13 +33,13 @@ def serves(state: State, *others: Any) -> bool:
 
 
 @jax.jit
-def _packed(state: State) -> jax.Array:
+def _packed(state: State) -> Packed:
     return pack(state, state.config.dtype)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _unpacked(structure: Any, kinds: tuple[Any, ...], row: jax.Array) -> State:
-    return unpack(row, structure.unflatten([jax.ShapeDtypeStruct(*kind) for kind in kinds]))
+def _unpacked(structure: Any, kinds: tuple[Any, ...], packed: Packed) -> State:
+    return unpack(packed, structure.unflatten([jax.ShapeDtypeStruct(*kind) for kind in kinds]))
 
 
 def _solver(state: State) -> Solver:
@@ -49,12 +49,12 @@ def _solver(state: State) -> Solver:
 def tell(state: State, evaluation: Evaluation) -> State:
     solver, config = _solver(state), replace(state.config, has_aux=False)
     solver.prepare("advance", "usual", "rare")
-    stack = Stack(solver, config, False, np.asarray(_packed(state))[None])
+    stack = Stack(solver, config, None, tuple(np.array(part)[None] for part in _packed(state)))
     stack.tell(0, jax.device_get(evaluation))
     leaves, structure = jax.tree.flatten(state)
-    return _unpacked(structure, tuple((a.shape, a.dtype) for a in leaves), stack.run(0).row)
+    return _unpacked(structure, tuple((a.shape, a.dtype) for a in leaves), stack.run(0).packed)
 
 
 def result(state: State) -> Result:
-    run = Run(np.asarray(_packed(state)), None, None, int(state.status))
+    run = Run(jax.device_get(_packed(state)), None, None, int(state.status))
     return result_of(_solver(state), run)

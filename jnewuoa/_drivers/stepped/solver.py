@@ -13,11 +13,19 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jnewuoa._drivers.stepped.packing import length_of, pack, repack, unpack, word_for
+from jnewuoa._drivers.stepped.packing import (
+    Packed,
+    in_lane,
+    length_of,
+    pack,
+    row_of,
+    stack_shapes,
+    unpack,
+    word_for,
+)
 from jnewuoa._methods.method import Waiting
 from jnewuoa._problem.config import Config
 from jnewuoa._problem.evaluation import Evaluation
@@ -29,7 +37,7 @@ from jnewuoa._run.record import Record, reported
 from jnewuoa._run.result import flat_result
 from jnewuoa._run.state import State, method_of, request_of
 from jnewuoa._xla import eager, programs
-from jnewuoa._xla.arrays import put, take, where
+from jnewuoa._xla.arrays import take, where
 from jnewuoa._xla.control import select, when
 from jnewuoa._xla.kernel import one_kernel
 from jnewuoa._xla.store import stored
@@ -87,6 +95,11 @@ def bare(config: Config) -> Config:
     )
 
 
+def works_in_place(stack: Packed) -> bool:
+    """Whether a step uses up the stack that it is given. A lone row is copied in no time."""
+    return len(stack) > 1 or stack[0].shape[0] > 1
+
+
 def solver_for(
     config: Config, options: Options, width: int, side_by_side: bool, hasty: bool, device: Any
 ) -> "Solver":
@@ -119,7 +132,7 @@ class Solver:
 
     def program(self, name: str) -> Callable[..., Any]:
         self.prepare(name)
-        return eager.callable_anywhere(self._programs[name].result())
+        return eager.callable_anywhere(self._programs[name].result(), holds_nan=True)
 
     @property
     def template(self) -> State:
@@ -163,8 +176,8 @@ class Solver:
         def compile_() -> jax.stages.Compiled:
             if after is not None:
                 after.wait()
-            row = jax.ShapeDtypeStruct((length_of(self.template),), self.word)
-            stack = jax.ShapeDtypeStruct((self.width, *row.shape), self.word)
+            one = stack_shapes(self.template, self.real)
+            stack = stack_shapes(self.template, self.real, self.width)
             inbox = jax.ShapeDtypeStruct((self.width, length_of(self.order)), self.word)
             function: Any
             function, arguments = {
@@ -178,8 +191,8 @@ class Solver:
                     functools.partial(self._each_lane, _tend(Waiting.RARE_CHORE)),
                     (inbox, stack),
                 ),
-                "result": (self._result, (row,)),
-                "pending": (self._pending, (row,)),
+                "result": (self._result, (one,)),
+                "pending": (self._pending, (one,)),
             }[name]
             if not shape.side_by_side:
                 function = one_kernel(
@@ -194,7 +207,9 @@ class Solver:
             function.__name__ = f"jnewuoa_{name}_{uuid.uuid4().hex}"  # type: ignore[attr-defined]
             placed = only_on(shape.device)
             jitted = jax.jit(
-                function, in_shardings=placed, donate_argnums=(1,) * (steps and self.width > 1)
+                function,
+                in_shardings=placed,
+                donate_argnums=(1,) * (steps and works_in_place(stack)),
             )
             with outside_jax_cache():
                 lowered = jitted.lower(*arguments)
@@ -211,37 +226,45 @@ class Solver:
             finally:
                 traced.set()
 
-    def _begin(self, starts: Array, options: Options) -> tuple[Array, Array]:
-        def one(x0: Array) -> tuple[Array, Array]:
+    def _begin(self, starts: Array, options: Options) -> tuple[Packed, Array]:
+        def one(x0: Array) -> tuple[Packed, Array]:
             state = machine.begin(self.config, x0, options)
             return pack(state, self.real), state.status  # a kernel needs two outputs
 
         return jax.vmap(one)(starts) if self.shape.side_by_side else lax.map(one, starts)
 
     def _each_lane(
-        self, change: Callable[[State, Order], State], inbox: Array, words: Array
-    ) -> tuple[Array, Array]:
-        def changed(row: Array, order: Array) -> Array:
-            state = unpack(row, self.template)
-            return repack(row, state, change(state, unpack(order, self.order)), self.real)
+        self, change: Callable[[State, Order], State], inbox: Array, words: Packed
+    ) -> tuple[Packed, Array]:
+        def changed(packed: Packed, order: Array) -> Packed:
+            new = change(unpack(packed, self.template), unpack((order,), self.order))
+            return select(order[0] != REST, pack(new, self.real), packed)
 
-        def visit(lane: Array, words: Array) -> Array:
+        def visit(index: Array, words: Packed) -> Packed:
+            lane = index.astype(np.int32)
             order = take(inbox, lane)
+            busy = order[0] != REST
+
+            def obey(state: State) -> State:
+                return change(state, unpack((order,), self.order))
+
             return when(
-                order[0] != REST, lambda w: put(w, lane, changed(take(w, lane), order)), words
+                busy, lambda w: in_lane(obey, w, lane, self.template, self.real, busy), words
             )
 
         if self.shape.side_by_side:
-            words = jnp.where(inbox[:, :1] != REST, jax.vmap(changed)(words, inbox), words)
+            words = jax.vmap(changed)(words, inbox)
         else:
             words = lax.fori_loop(np.int32(0), np.int32(self.width), visit, words)
-        if change is not _advance:
-            return words, inbox[0]  # a kernel needs two outputs
         states = unpack(words, self.template)
-        request, record = request_of(states), jax.vmap(reported)(states.record, states.status)
+        request = request_of(states)
+        waiting = where(states.done, Waiting.NOTHING, request.waiting)
+        if change is not _advance:
+            return words, waiting
+        record = jax.vmap(reported)(states.record, states.status)
         summary = Summary(
             states.status,
-            where(states.done, Waiting.NOTHING, request.waiting),
+            waiting,
             request.together,
             record.nfev,
             jax.vmap(Record.keeping)(states.record, states.status),
@@ -250,14 +273,14 @@ class Solver:
             record.score,
             record.latest,
         )
-        return words, pack(summary, self.real, (self.width,))
+        return words, row_of(summary, self.real, (self.width,))
 
-    def _result(self, row: Array) -> dict[str, Any]:
-        result = flat_result(unpack(row, self.template))
+    def _result(self, packed: Packed) -> dict[str, Any]:
+        result = flat_result(unpack(packed, self.template))
         return {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
 
-    def _pending(self, row: Array) -> tuple[Array, Array]:
-        return machine.pending(unpack(row, self.template))
+    def _pending(self, packed: Packed) -> tuple[Array, Array]:
+        return machine.pending(unpack(packed, self.template))
 
 
 def _advance(state: State, order: Order) -> State:

@@ -1,17 +1,19 @@
 """A stack of runs in lanes, as the host sees it between steps."""
 
 import copy
+from collections.abc import Sequence
+from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jnewuoa._drivers.stepped.packing import length_of
-from jnewuoa._drivers.stepped.solver import REST, SETTLE, TELL, TELL_PENDING, Solver
+from jnewuoa._drivers.stepped.packing import Packed, length_of, stacked
+from jnewuoa._drivers.stepped.solver import REST, SETTLE, TELL, TELL_PENDING, Solver, works_in_place
 from jnewuoa._methods.method import Waiting
 from jnewuoa._problem.config import Config
-from jnewuoa._problem.evaluation import Evaluation, Score, parts_of, value_of
+from jnewuoa._problem.evaluation import Batch, Evaluation, Score, parts_of, value_of
 from jnewuoa._problem.status import Status
 from jnewuoa._run.record import History, Keep, blank_history, history_shapes
 from jnewuoa._run.result import Result
@@ -24,11 +26,11 @@ ALONE = -1
 class Run(NamedTuple):
     """One run outside a stack."""
 
-    row: np.ndarray
+    packed: Packed
     history: History | None
     aux: Any
     status: Any
-    """If it is known: the row does not say whether the host has stopped the run."""
+    """If it is known: the state does not say whether the host has stopped the run."""
 
 
 class Errand(NamedTuple):
@@ -42,20 +44,22 @@ class Errand(NamedTuple):
 
 def result_of(solver: Solver, run: Run) -> Result:
     """The flat result, in NumPy arrays."""
-    with jax.debug_nans(False), jax.debug_infs(False):
-        result = Result(**jax.device_get(solver.program("result")(run.row)))
+    result = Result(**jax.device_get(solver.program("result")(run.packed)))
     return replace(result, aux=run.aux, history=run.history, _status=np.int32(run.status))
 
 
 class Stack:
     """The history and `aux` lie beside the packed states, so that no step copies them.
 
-    `lanes` is one lane or an array of them. If the stack is `careful`, Ctrl-C at any moment leaves
-    it whole, at the cost of a copy in each step.
+    `lanes` is one lane or an array of them. A step that works in place is made on the one thread of
+    the `shield`, if there is one. No signal reaches that, so Ctrl-C at any moment leaves the stack
+    whole.
     """
 
-    def __init__(self, solver: Solver, config: Config, careful: bool, words: Any = None) -> None:
-        self.solver, self._config, self._careful = solver, config, careful and solver.width > 1
+    def __init__(
+        self, solver: Solver, config: Config, shield: Executor | None, words: Any = None
+    ) -> None:
+        self.solver, self._config, self._shield = solver, config, shield
         self._advance, width, n = solver.program("advance"), solver.width, config.n
         self.numbers = np.full(width, -1)
         """The number of the run in each lane, or -1."""
@@ -72,10 +76,17 @@ class Stack:
         self._fallback_aux = list(self._aux)
         self._sent: dict[int, set[int]] = {}
         self._arrived: dict[int, dict[int, tuple[Errand, Evaluation]]] = {}
+        self._round: list[tuple[np.ndarray, Batch]] = []
 
     @property
     def summary(self) -> np.ndarray:
         return self._now[1]
+
+    def by_company(self) -> tuple[np.ndarray, np.ndarray]:
+        """The running lanes that ask for one point alone, and those that may have many."""
+        lanes = self.running()
+        together = self.summary[lanes, TOGETHER] != 0
+        return lanes[~together], lanes[together]
 
     def done(self, lanes: Any) -> Any:
         return (self._now[1][lanes, STATUS] | self.stopped[lanes]) != 0
@@ -99,14 +110,20 @@ class Stack:
 
     def status(self, lanes: Any) -> Any:
         status, stopped = self.summary[lanes, STATUS], self.stopped[lanes]
-        return np.where((stopped != 0) & np.isin(status, (0, Status.MAXFEV)), stopped, status)
+        open_ = (status == Status.RUNNING.value) | (status == Status.MAXFEV.value)
+        return np.where((stopped != 0) & open_, stopped, status)
 
     def load(
-        self, lanes: np.ndarray, numbers: np.ndarray, rows: np.ndarray, histories: Any
+        self, lanes: np.ndarray, numbers: np.ndarray, states: Sequence[Packed], histories: Any
     ) -> None:
-        words = self._now[0]
-        words = np.repeat(rows[:1], len(self.numbers), 0) if words is None else np.array(words)
-        words[lanes], self.stopped[lanes] = rows, 0
+        if self._now[0] is None:
+            words = stacked([states[0]] * len(self.numbers))
+        else:
+            words = tuple(map(np.array, self._now[0]))
+        for lane, state in zip(lanes.tolist(), states, strict=True):
+            for array, part in zip(words, state, strict=True):
+                array[lane] = part
+        self.stopped[lanes] = 0
         for lane, history in zip(lanes.tolist(), histories, strict=True):
             self._aux[lane] = self._fallback_aux[lane] = None
             for ours, saved in zip(self._history, history or (), strict=False):
@@ -115,21 +132,35 @@ class Stack:
         self._step(words)
         self.numbers[lanes] = numbers
 
+    def _lane(self, lane: int) -> Packed:
+        """Views, which must be dropped before the next step."""
+        return tuple(np.asarray(array)[lane] for array in self._now[0])
+
     def run(self, lane: int) -> Run:
         history = blank_history(self._config, np)
         for kept, ours in zip(history or (), self._history, strict=False):
             kept[: self.summary[lane, NFEV]] = ours[lane, : self.summary[lane, NFEV]]
-        row = np.asarray(self._now[0])[lane].copy()
         aux = (
             self._fallback_aux if self.summary[lane, KEEPING] & Keep.REPORT_FALLBACK else self._aux
         )
-        return Run(row, history, aux[lane], int(self.status(lane)))
+        return Run(
+            tuple(map(np.array, self._lane(lane))), history, aux[lane], int(self.status(lane))
+        )
 
-    def tell(self, lanes: Any, evaluation: Evaluation, slots: Any = None, x: Any = None) -> None:
-        """Take in the outputs at the points that were asked for, or at pending ones.
+    def tell(
+        self, lanes: Any, evaluation: Evaluation | Batch, slots: Any = None, x: Any = None
+    ) -> None:
+        """Take in the outputs at the points that were asked for, or at pending ones."""
+        if self._shield is not None and works_in_place(self._now[0]):
+            self._shield.submit(self._tell_elsewhere, lanes, evaluation, slots, x).result()
+        else:
+            self._tell(lanes, evaluation, slots, x)
 
-        For an array of lanes, `evaluation.aux` is a function of the place in that array.
-        """
+    def _tell_elsewhere(self, *told: Any) -> None:
+        with jax.enable_x64(self.solver.real == np.float64):
+            self._tell(*told)
+
+    def _tell(self, lanes: Any, evaluation: Evaluation | Batch, slots: Any, x: Any) -> None:
         inbox, n = self._inbox, self._config.n
         inbox[:, 0] = REST
         inbox[lanes, 0], inbox[lanes, 1] = TELL, evaluation.raised
@@ -139,7 +170,7 @@ class Stack:
             self._inbox_reals[lanes, 3 : 3 + n] = x
         if self._config.history:
             self._record(lanes, self.asked(lanes) if x is None else x, evaluation.outputs)
-        self._step(np.asarray(self._now[0]) if self._careful else self._now[0])
+        self._step(self._now[0])
         if self._config.history and self._config.is_vector:
             self._record_latest(np.atleast_1d(lanes))
         if self._config.has_aux:
@@ -149,11 +180,13 @@ class Stack:
         inbox = self._inbox
         words, summary = self._advance(inbox, words)
         while np.count_nonzero(waiting := (summary := np.asarray(summary))[:, WAITING]):
-            if np.count_nonzero(rare := waiting == Waiting.RARE_CHORE):
-                inbox[:, 0] = SETTLE * rare
-                words = self.solver.program("rare")(inbox, words)[0]
+            due = waiting
+            for name, kind in (("rare", Waiting.RARE_CHORE), ("usual", Waiting.USUAL_CHORE)):
+                if np.count_nonzero(lanes := np.asarray(due) == kind):
+                    inbox[:, 0] = SETTLE * lanes
+                    words, due = self.solver.program(name)(inbox, words)
             inbox[:, 0] = SETTLE * (waiting != Waiting.NOTHING)
-            words, summary = self._advance(inbox, self.solver.program("usual")(inbox, words)[0])
+            words, summary = self._advance(inbox, words)
         self._now = words, summary
 
     def _record(self, lanes: Any, x: np.ndarray, outputs: np.ndarray) -> None:
@@ -183,9 +216,9 @@ class Stack:
             if bits & Keep.FALL_BACK:
                 self._aux[lane] = self._fallback_aux[lane]
 
-    def errands(self) -> list[Errand]:
-        """The points that can be evaluated now and have not gone out yet."""
-        lanes = [lane for lane in self.running().tolist() if lane not in self._sent]
+    def errands(self, among: np.ndarray) -> list[Errand]:
+        """The points of these running lanes that can be evaluated now and have not gone out yet."""
+        lanes = [lane for lane in among.tolist() if lane not in self._sent]
         errands: list[Errand] = []
         together = self.summary[:, TOGETHER].tolist()
         for lane, x in zip(lanes, self.asked(lanes), strict=True):
@@ -195,13 +228,17 @@ class Stack:
         return errands
 
     def _pending(self, lane: int) -> list[Errand]:
-        points, wanted = self.solver.program("pending")(np.asarray(self._now[0])[lane])
+        points, wanted = self.solver.program("pending")(self._lane(lane))
         points, slots = np.asarray(points), np.flatnonzero(wanted).tolist()
         return [Errand(self, lane, slot, points[slot]) for slot in slots]
 
     def deliver(self, errand: Errand, evaluation: Evaluation) -> None:
         """Receive an evaluation. Pending points wait for their turn in `take_turns`."""
         self._arrived.setdefault(errand.lane, {})[errand.slot] = errand, evaluation
+
+    def deliver_round(self, lanes: np.ndarray, batch: Batch) -> None:
+        """Receive, as arrays, those at the points that these lanes asked for alone."""
+        self._round = [(lanes, batch)] if lanes.size else []
 
     def forget(self, lane: int, slot: int) -> None:
         """Stop waiting for a point."""
@@ -211,6 +248,10 @@ class Stack:
 
     def take_turns(self, hurried: bool = False) -> np.ndarray:
         """Tell each lane its next arrival, in an order that does not depend on timing."""
+        if self._round:
+            told, batch = self._round.pop()
+            self.tell(told, batch)
+            return told
         turns, done = [], self.done(slice(None)).tolist()
         for lane, arrived in list(self._arrived.items()):
             slot = min(arrived if hurried or done[lane] else self._sent[lane])
@@ -223,18 +264,19 @@ class Stack:
             return np.empty(0, int)
         errands, evaluations = zip(*turns, strict=True)
         _, lanes, slots, points = zip(*errands, strict=True)
-        outputs, aux, raised = zip(*evaluations, strict=True)
         told = np.array(lanes)
-        self.tell(told, Evaluation(outputs, aux.__getitem__, raised), np.array(slots), points)
+        self.tell(told, Batch.of(evaluations), np.array(slots), points)
         return told
 
     def flushed(self) -> "Stack":
         """A copy that has been told the evaluations that wait for their turn."""
-        if not self._arrived:
+        if not self._arrived and not self._round:
             return self
         twin = copy.copy(self)
+        twin._now, twin._shield = (tuple(map(np.array, self._now[0])), self.summary), None
         twin._history, twin._sent = copy.deepcopy((self._history, self._sent))
         twin._arrived = {lane: dict(arrived) for lane, arrived in self._arrived.items()}
+        twin._round = list(self._round)
         twin._aux, twin._fallback_aux = list(self._aux), list(self._fallback_aux)
         while twin.take_turns(hurried=True).size:
             pass

@@ -5,6 +5,8 @@ the others, or if F is too coarse to show a slope. On a gain the run starts agai
 finds its units afresh. `checking.py` has the rules of a probe.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -31,7 +33,7 @@ from jnewuoa._problem.problem import Problem
 from jnewuoa._problem.status import Status, code
 from jnewuoa._problem.units import fitted, relative_unit
 from jnewuoa._xla.arrays import first_true, indices, largest, put, take, where
-from jnewuoa._xla.control import select
+from jnewuoa._xla.control import select, when
 
 # After this many evaluations for each variable, the probes add under 3% and are always made.
 LONG_RUN = 70
@@ -233,17 +235,12 @@ def verify(problem: Problem, search: Search) -> Search:
         upkeep={"chore": Chore.NONE},
     )
     unreached = beginning & is_cut_short(options, frame)
-    if search.outputs is not None:
-        centre = where(gained, search.outputs.latest, centre_outputs(search))
-        search = update(
-            search, outputs={"values": put(search.outputs.values, search.points.best, centre)}
-        )
     best = where(gained, search.trial.x, frame.centre), where(gained, search.probe.value, value)
-    again = _start_again(problem, search, *best)
-    return select(gained | unreached, again, select(ended, finished, asking))
+    again = partial(_start_again, problem, *best, gained)
+    return when(gained | unreached, again, select(ended, finished, asking))
 
 
-def _start_again(problem: Problem, search: Search, x: Array, value: Array) -> Search:
+def _start_again(problem: Problem, x: Array, value: Array, moved: Array, search: Search) -> Search:
     options, frame, one = problem.options, search.frame, jnp.ones_like(value)
     guess = relative_unit(x, frame.unit)
     if problem.config.linear:
@@ -255,8 +252,12 @@ def _start_again(problem: Problem, search: Search, x: Array, value: Array) -> Se
         forgotten = {
             name: jax.tree.map(jnp.zeros_like, getattr(search.outputs, name)) for name in names
         }
-        value = objective_of(problem.config, centre_outputs(search))
-        search = update(search, outputs=forgotten)
+        centre = where(moved, search.outputs.latest, centre_outputs(search))
+        value, values = (
+            objective_of(problem.config, centre),
+            put(search.outputs.values, search.points.best, centre),
+        )
+        search = update(search, outputs=forgotten | {"values": values})
     return update(
         search,
         verdict=code(Status.RUNNING),
