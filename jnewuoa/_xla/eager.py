@@ -47,9 +47,14 @@ def for_one_kernel() -> CompilerOptions:
     return _usable((_LEVEL, 2), (_WIDTH, 512), _NO_JOINING)
 
 
+def for_short_sums() -> CompilerOptions:
+    """For small arrays under `vmap`, whose sums take three times as long in XLA's library."""
+    return _usable(("xla_cpu_experimental_ynn_fusion_type", ""))
+
+
 def for_lanes() -> CompilerOptions:
-    """For runs side by side, whose many short sums take three times as long in XLA's library."""
-    return _usable((_LEVEL, 2), ("xla_cpu_experimental_ynn_fusion_type", ""))
+    """For runs side by side."""
+    return _usable((_LEVEL, 2)) + for_short_sums()
 
 
 def aside(function: Callable[..., T], *arguments: Any) -> Future[T]:

@@ -90,12 +90,13 @@ class Compiled:
             data, placed = [copied_to(device, leaf) for leaf in data], {"in_shardings": device}
         self._width, self._data = width, jax.device_put(data)
         arguments = *self._inputs(point[None], 0, 0), *self._data
-        static = block_size(objective.program, width, cpu), batched, structure
+        block = block_size(objective.program, width, cpu)
+        static = block, batched, structure
 
         def begin() -> Any:
             with jax.disable_jit(False):
                 lowered = jax.jit(functools.partial(_evaluate, *static), **placed).lower(*arguments)
-            return eager.aside(lowered.compile)
+            return eager.aside(lowered.compile, dict(eager.for_short_sums() * (cpu and block > 1)))
 
         places = tuple(leaf.sharding for leaf in self._data), jax.sharding.get_abstract_mesh()
         self.ready = programs.remembered((static, programs.signature(arguments), places), begin)
