@@ -25,7 +25,7 @@ def pytest_configure(config):
 
 
 # The other files compile many shapes, so all of their tests are slow.
-QUICK = {"arrays", "blackbox", "layout", "model", "rules", "scipy", "steps", "store"}
+QUICK = {"arrays", "blackbox", "layout", "model", "rules", "scipy", "signals", "steps", "store"}
 
 
 @pytest.hookimpl(tryfirst=True)

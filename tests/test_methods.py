@@ -55,6 +55,13 @@ def test_nelder_mead_follows_mckinnons_sequence_and_then_escapes():
     assert res.success and res.fun == pytest.approx(-0.25, abs=1e-10)
 
 
+def test_nelder_mead_does_not_cycle_among_values_that_differ_by_rounding():
+    for seed in range(8):
+        x0 = np.random.default_rng(seed).normal(size=4)
+        res, _ = solve(lambda x: 1e6 + (x - 1) ** 2 @ [1, 2, 3, 4], x0, method="nelder-mead")
+        assert res.success and res.nfev < 600 and np.abs(res.x - 1).max() < 1e-3
+
+
 def test_cobyla_steps_down_the_gradient_of_its_simplex():
     """(10), on the simplex of its first points."""
     _, points = solve(lambda x: x @ [3.0, 4, 0, 12], X0, method="cobyla", rhobeg=0.5, maxfev=6)

@@ -271,6 +271,15 @@ def test_a_run_recovers_from_damage(method, damage):
     np.testing.assert_allclose(jn.result(state).x, 1, atol=1e-5)
 
 
+def test_a_drift_that_rounding_has_made_negative_is_doubt_all_the_same():
+    matrix, change = random_matrix(np.random.default_rng(0), 6), jax.jit(metric.rounding_change)
+    up, down = (
+        change(metric.identity(6, np.float64), matrix, drift, np.int32(6), np.ones(6, bool)).basis
+        for drift in (1e11, -1e11)
+    )
+    assert np.isfinite(down).all() and (up == down).all()
+
+
 @pytest.mark.parametrize("rank", [6, 2])
 def test_the_metric_rounds_contours_within_its_limit(rank):
     matrix = random_matrix(np.random.default_rng(0), 6, 1e6)

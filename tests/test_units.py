@@ -91,6 +91,22 @@ def test_a_wall_of_penalties_is_no_success_short_of_the_minimum(method, wall):
         assert blocked or (res.success and res.fun == pytest.approx(2.738, abs=1e-4))
 
 
+@every_method
+def test_a_kink_at_zero_is_not_pursued_beyond_the_accuracy_asked(method):
+    res, _ = solve(np.linalg.norm, X0, method=method)
+    assert res.success and 1e-10 < res.fun < 1e-5
+
+
+@every_method
+def test_a_plain_slope_toward_a_bound_is_no_cause_for_doubt(method):
+    def fun(x):
+        return x[0] + bowl(x[1:], 1.0)
+
+    res, points = solve(fun, X0, method=method, lower=0.25)
+    assert res.success and res.fun == pytest.approx(0.25, abs=1e-10)
+    assert np.abs(points[-1] - res.x).max() < 2e-5  # a probe would be 1e-4 away
+
+
 def test_a_level_ring_of_minima_does_not_use_up_the_budget():
     weights = np.array([6, 1, 4, 4, 8])
     rows = np.array([[4, 6, 3, 5], [8, 7, 9, 9], [2, 7, 8, 8], [9, 2, 6, 9], [5, 4, 1, 4]])

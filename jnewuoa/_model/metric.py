@@ -84,13 +84,8 @@ def rounding_change(
     count = jnp.sum(free, dtype=hessian.dtype)
     sweeps = jnp.maximum(age.astype(count.dtype) / count, LEAST_SWEEPS)
     thinnest = where(free, row_squares(metric.inverse), 0.0).max()
-    doubt = (
-        DOUBT
-        * count
-        * jnp.sqrt(count)
-        / sweeps
-        * where(drift * scale * scale < 1e6, drift * scale * scale, 1e6)
-    )
+    drift = jnp.abs(drift) * scale * scale  # a damaged H can make it negative
+    doubt = DOUBT * count * jnp.sqrt(count) / sweeps * where(drift < 1e6, drift, 1e6)
     basis = where(column(free), metric.basis, 0.0)
     pull = jnp.sqrt(doubt + thinnest / MAX_CONDITION[hessian.dtype] ** 2)
     stacked = jnp.concatenate([hessian, pull * basis])

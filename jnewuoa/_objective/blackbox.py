@@ -11,6 +11,7 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
+from jnewuoa._objective.signals import Gate
 from jnewuoa._problem.checks import choice, flag
 from jnewuoa._problem.config import Config
 from jnewuoa._problem.evaluation import Batch, Evaluation
@@ -112,7 +113,7 @@ class HostObjective:
         self._executor, self.config = box._executor, config
         self._prepaid: list[tuple[np.ndarray, Any]] = []
         self.concurrent = box._executor is not None
-        self.vectorized = box._vectorized
+        self.vectorized, self.gate = box._vectorized, Gate()
 
     def withdraw(self, future: Future[Any]) -> bool:
         """Cancel an evaluation, if it is known not to have begun. Dask's futures never say."""
@@ -121,6 +122,9 @@ class HostObjective:
 
     def _argument(self, x: np.ndarray) -> Any:
         return self.config.layout.unflatten(x.copy())
+
+    def _here(self, x: np.ndarray) -> Any:
+        return self.gate.through(_call, self._caller, self._argument(x))
 
     def checked(self, returned: Any) -> Evaluation:
         """What the function returned for one point, checked."""
@@ -134,7 +138,7 @@ class HostObjective:
         if self.concurrent:
             returned = self._submit(x).result()
         else:
-            returned = _call(self._caller, self._argument(x[None] if self.vectorized else x))
+            returned = self._here(x[None] if self.vectorized else x)
         self._prepaid.append((x, returned))
         return returned, int(self.vectorized)
 
@@ -148,7 +152,7 @@ class HostObjective:
     def evaluate(self, x: np.ndarray) -> Evaluation:
         """Evaluate one point here and now."""
         paid = self._prepaid and self._redeem(x)
-        return self.checked(paid[0] if paid else _call(self._caller, self._argument(x)))
+        return self.checked(paid[0] if paid else self._here(x))
 
     def submit(self, x: np.ndarray) -> Future[Any]:
         """Hand one point to the executor."""
@@ -175,7 +179,7 @@ class HostObjective:
         """Evaluate the rows in one call of a vectorized function."""
         paid = [self._redeem(x) for x in points] if self._prepaid else []
         if not any(paid):
-            return self._batch(_call(self._caller, self._argument(points)), len(points))
+            return self._batch(self._here(points), len(points))
         unpaid = [x for x, known in zip(points, paid, strict=True) if not known]
         rest = iter(self.evaluate_all(unpaid) if unpaid else ())
         members = (self._batch(known[0], 1).member(0) if known else next(rest) for known in paid)

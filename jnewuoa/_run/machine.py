@@ -95,7 +95,7 @@ def _next_search(state: State, outputs: Array, wanted: Array, chores: Array | bo
     def turn_and_recall(carry: _Turn) -> _Turn:
         search = turn(carry.search, carry.outputs, carry.wanted)
         request = method.request(search)
-        known, outputs = recall(memory, request.x)
+        known, outputs = recall(memory, request.x, carry.outputs)
         known &= running & request.settled & (request.verdict == code(Status.RUNNING))
         return _Turn(search, outputs, known, where(known, carry.left - 1, np.int32(0)))
 

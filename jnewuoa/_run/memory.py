@@ -9,6 +9,7 @@ from jax import Array, lax
 from jnewuoa._problem.config import Config
 from jnewuoa._problem.options import Known
 from jnewuoa._xla.arrays import column, first_true, indices, put, row, take
+from jnewuoa._xla.control import when
 
 # It holds this many evaluations for each of the method's slots, and no fewer than the second.
 PER_SLOT, LEAST = 2, 48
@@ -63,11 +64,13 @@ def remember(
     )
 
 
-def recall(memory: Memory, x: Array) -> tuple[Array, Array]:
-    """Whether x is known, and its outputs if so."""
+def recall(memory: Memory, x: Array, outputs: Array) -> tuple[Array, Array]:
+    """Whether x is known, and its outputs if so, or else these."""
     wanted = fingerprint(x)
-    place = first_true(memory.prints == wanted)
-    return take(memory.prints, place) == wanted, take(memory.outputs, place)
+    known = jnp.any(memory.prints == wanted)
+    return known, when(
+        known, lambda _: take(memory.outputs, first_true(memory.prints == wanted)), outputs
+    )
 
 
 def are_new(memory: Memory, points: Array, mask: Array) -> Array:

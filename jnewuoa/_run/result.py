@@ -208,8 +208,7 @@ def structured(result: Result, config: Config) -> Result:
 
 def first_rows(array: Any, count: int) -> Any:
     """Cut in NumPy, which spares a compilation for every count, unless it holds PRNG keys."""
-    is_key = jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
-    return (array if is_key else np.asarray(array))[:count]
+    return (np.asarray(array) if isinstance(array.dtype, np.dtype) else array)[:count]
 
 
 class Runs(NamedTuple):

@@ -58,7 +58,8 @@ def _solve_chunk(blueprint: Blueprint, job: Job, first: Array) -> Result:
 
 def _padded(starts: Any, size: int, xp: Any) -> Any:
     """The starts and then NaN, which is an invalid start and costs no evaluation."""
-    return xp.pad(starts, ((0, size - len(starts)), (0, 0)), constant_values=np.nan)
+    spare = xp.full((size - len(starts), starts.shape[1]), np.nan, starts.dtype)
+    return xp.concatenate([starts, spare])
 
 
 def _traced_starts(blueprint: Blueprint, job: Job, size: int) -> Array:
@@ -139,9 +140,10 @@ def solve_on_threads(blueprint: Blueprint, job: Job, progress: Progress) -> tupl
     runs = Runs(np.empty_like(starts), np.empty(count, starts.dtype), *np.zeros((2, count), "i4"))
     leaders: list[tuple[int, Result]] = []
     lock, wide, claimed = threading.Lock(), jax.config.read("jax_enable_x64"), 0
-    least = (
-        1 if blueprint.lanes is None else min(LEAST_REFILLS * blueprint.lanes, -(-count // workers))
-    )
+    # A chunk costs a millisecond, however few of its places are filled.
+    least = max(min(size // 4, count // (16 * workers)), 1)
+    if blueprint.lanes is not None:
+        least = min(LEAST_REFILLS * blueprint.lanes, -(-count // workers))
 
     def claim() -> slice:
         """Chunks shrink toward the end, so that the threads finish together."""

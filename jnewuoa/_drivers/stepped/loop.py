@@ -16,6 +16,7 @@ from jnewuoa._drivers.stepped.compiled import Compiled
 from jnewuoa._drivers.stepped.ledger import Ledger, only
 from jnewuoa._drivers.stepped.stack import NFEV, Errand, Stack, result_of
 from jnewuoa._objective.blackbox import HostObjective
+from jnewuoa._objective.signals import Gate
 from jnewuoa._problem.status import Status
 from jnewuoa._run.result import structured
 from jnewuoa._run.state import State
@@ -47,12 +48,13 @@ class Loop:
         )
         self._saved_at, self._aborted = time.monotonic(), False
         self._stacks: list[Stack] = []
-        self._begun, self._shield = False, ThreadPoolExecutor(1)
+        self._begun = False
+        self._gate = objective.gate if isinstance(objective, HostObjective) else Gate()
 
     def run(self, workers: int) -> None:
         objective, count = self._objective, self._ledger.count
         try:
-            with self._shield:  # leaving waits for a step that Ctrl-C has left running
+            with self._gate.shut() if self._ledger.keeps else contextlib.nullcontext():
                 self._save()  # a bad path fails now, before anything is spent
                 if isinstance(objective, Compiled):
                     self._on_threads(objective, workers)
@@ -62,7 +64,7 @@ class Loop:
                     self._in_batches(objective)
                 else:
                     self._one_at_a_time(objective)
-            self._save()
+                self._save()
         except BaseException as error:
             if self._ledger.keeps:
                 self._rescue(error)
@@ -70,10 +72,7 @@ class Loop:
 
     def _new_stacks(self, lanes: int) -> list[Stack]:
         ledger = self._ledger
-        stacks = [
-            Stack(ledger.solver, ledger.config, self._shield if ledger.keeps else None)
-            for _ in range(0, lanes, ledger.solver.width)
-        ]
+        stacks = [Stack(ledger.solver, ledger.config) for _ in range(0, lanes, ledger.solver.width)]
         self._stacks += stacks
         return stacks
 
@@ -116,8 +115,8 @@ class Loop:
                 lanes = stack.running()
                 fewest = len(lanes) - REFILL_SHARE * share if self._ledger.unclaimed else 0
                 while len(lanes) > max(fewest, 0) and not self._aborted:
-                    points, counts = stack.asked(lanes), stack.summary[lanes, NFEV]
-                    stack.tell(lanes, objective.evaluate(points, stack.numbers[lanes], counts))
+                    asked = stack.asked(lanes), stack.numbers[lanes], stack.summary[lanes, NFEV]
+                    stack.tell(lanes, self._gate.through(objective.evaluate, *asked))
                     self._save_if_due()
                     if self._watched:
                         self._show(stack, lanes.tolist())
@@ -182,7 +181,8 @@ class Loop:
                 send(stack)
             while flying:
                 try:
-                    futures = [arrived.get(timeout=1.0)]  # so that Ctrl-C works on every platform
+                    # With a timeout, Ctrl-C works on every platform.
+                    futures = [self._gate.through(arrived.get, True, 1.0)]
                 except queue.Empty:
                     continue
                 futures += [arrived.get() for _ in range(arrived.qsize())]
@@ -215,7 +215,7 @@ class Loop:
         self._stop_if_late(stack)
         for lane in lanes if callback is not None else ():
             shown = structured(result_of(stack.solver, stack.run(lane)), config)
-            if wants_stop(callback, shown) and not stack.done(lane):
+            if self._gate.through(wants_stop, callback, shown) and not stack.done(lane):
                 stack.stopped[lane] = Status.CALLBACK
         if self._settings.progress:
             self._progress.report(stack.best(lanes)[1].fun.min(), len(lanes), 0)
@@ -238,12 +238,13 @@ class Loop:
         name = "jnewuoa_state" if hasattr(error, "state") else "state"
         if isinstance(getattr(error, "state", None), State):
             name = "state"  # an inner minimization's; the caller can resume only the outer one
-        with contextlib.suppress(AttributeError):  # a frozen exception
+        # The exception may be frozen, or a second Ctrl-C may have cut a step short.
+        with contextlib.suppress(AttributeError, RuntimeError):
             setattr(error, name, self._state())
             error.add_note(
                 f"jnewuoa: to go on, pass this exception's .{name} in place of the start."
             )
-        with contextlib.suppress(OSError):
+        with contextlib.suppress(OSError, RuntimeError):
             self._save()
 
 
@@ -254,4 +255,5 @@ def _collect(
     for future in [future for future in futures if not objective.withdraw(future)]:
         if wait or (not future.cancel() and future.done()):
             with contextlib.suppress(Exception):
+                objective.gate.through(future.exception)
                 receive(future)

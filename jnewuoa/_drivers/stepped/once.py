@@ -49,7 +49,7 @@ def _solver(state: State) -> Solver:
 def tell(state: State, evaluation: Evaluation) -> State:
     solver, config = _solver(state), replace(state.config, has_aux=False)
     solver.prepare("advance", "usual", "rare")
-    stack = Stack(solver, config, None, tuple(np.array(part)[None] for part in _packed(state)))
+    stack = Stack(solver, config, tuple(np.array(part)[None] for part in _packed(state)))
     stack.tell(0, jax.device_get(evaluation))
     leaves, structure = jax.tree.flatten(state)
     return _unpacked(structure, tuple((a.shape, a.dtype) for a in leaves), stack.run(0).packed)

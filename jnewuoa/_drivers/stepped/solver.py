@@ -95,7 +95,7 @@ def bare(config: Config) -> Config:
     )
 
 
-def works_in_place(stack: Packed) -> bool:
+def _works_in_place(stack: Packed) -> bool:
     """Whether a step uses up the stack that it is given. A lone row is copied in no time."""
     return len(stack) > 1 or stack[0].shape[0] > 1
 
@@ -209,7 +209,7 @@ class Solver:
             jitted = jax.jit(
                 function,
                 in_shardings=placed,
-                donate_argnums=(1,) * (steps and works_in_place(stack)),
+                donate_argnums=(1,) * (steps and _works_in_place(stack)),
             )
             with outside_jax_cache():
                 lowered = jitted.lower(*arguments)

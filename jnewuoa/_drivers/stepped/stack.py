@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Sequence
-from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,7 +9,7 @@ import jax
 import numpy as np
 
 from jnewuoa._drivers.stepped.packing import Packed, length_of, stacked
-from jnewuoa._drivers.stepped.solver import REST, SETTLE, TELL, TELL_PENDING, Solver, works_in_place
+from jnewuoa._drivers.stepped.solver import REST, SETTLE, TELL, TELL_PENDING, Solver
 from jnewuoa._methods.method import Waiting
 from jnewuoa._problem.config import Config
 from jnewuoa._problem.evaluation import Batch, Evaluation, Score, parts_of, value_of
@@ -51,15 +50,11 @@ def result_of(solver: Solver, run: Run) -> Result:
 class Stack:
     """The history and `aux` lie beside the packed states, so that no step copies them.
 
-    `lanes` is one lane or an array of them. A step that works in place is made on the one thread of
-    the `shield`, if there is one. No signal reaches that, so Ctrl-C at any moment leaves the stack
-    whole.
+    `lanes` is one lane or an array of them.
     """
 
-    def __init__(
-        self, solver: Solver, config: Config, shield: Executor | None, words: Any = None
-    ) -> None:
-        self.solver, self._config, self._shield = solver, config, shield
+    def __init__(self, solver: Solver, config: Config, words: Any = None) -> None:
+        self.solver, self._config = solver, config
         self._advance, width, n = solver.program("advance"), solver.width, config.n
         self.numbers = np.full(width, -1)
         """The number of the run in each lane, or -1."""
@@ -151,16 +146,6 @@ class Stack:
         self, lanes: Any, evaluation: Evaluation | Batch, slots: Any = None, x: Any = None
     ) -> None:
         """Take in the outputs at the points that were asked for, or at pending ones."""
-        if self._shield is not None and works_in_place(self._now[0]):
-            self._shield.submit(self._tell_elsewhere, lanes, evaluation, slots, x).result()
-        else:
-            self._tell(lanes, evaluation, slots, x)
-
-    def _tell_elsewhere(self, *told: Any) -> None:
-        with jax.enable_x64(self.solver.real == np.float64):
-            self._tell(*told)
-
-    def _tell(self, lanes: Any, evaluation: Evaluation | Batch, slots: Any, x: Any) -> None:
         inbox, n = self._inbox, self._config.n
         inbox[:, 0] = REST
         inbox[lanes, 0], inbox[lanes, 1] = TELL, evaluation.raised
@@ -273,7 +258,7 @@ class Stack:
         if not self._arrived and not self._round:
             return self
         twin = copy.copy(self)
-        twin._now, twin._shield = (tuple(map(np.array, self._now[0])), self.summary), None
+        twin._now = tuple(map(np.array, self._now[0])), self.summary
         twin._history, twin._sent = copy.deepcopy((self._history, self._sent))
         twin._arrived = {lane: dict(arrived) for lane, arrived in self._arrived.items()}
         twin._round = list(self._round)

@@ -1,8 +1,9 @@
 """The simplex method of Nelder and Mead: section 2 of Powell's "A view of algorithms".
 
-Its coefficients are those of Gao and Han, *Implementing the Nelder-Mead simplex algorithm with
-adaptive parameters* (2012). A vertex may lie outside the box. F is then evaluated at its projection
-and a small penalty is added, so the simplex reaches a bound exactly and never flattens onto it.
+Its coefficients are those that Gao and Han, *Implementing the Nelder-Mead simplex algorithm with
+adaptive parameters* (2012), give for half as many variables, which takes fewer evaluations. A
+vertex may lie outside the box. F is then evaluated at its projection and a small penalty is added,
+so the simplex reaches a bound exactly and never flattens onto it.
 """
 
 from typing import Any, NamedTuple
@@ -16,18 +17,19 @@ from jnewuoa._xla.arrays import (
     argmax,
     column,
     column_max,
+    column_sums,
     divide,
     dot,
     first_true,
     indices,
     largest,
     matvec,
+    near_argmax,
     outer,
     put,
     row,
     row_squares,
     take,
-    vecmat,
     where,
 )
 from jnewuoa._xla.control import when
@@ -57,8 +59,14 @@ class Simplex(NamedTuple):
     trial: Array
     middle: Array
     """The centroid of the face opposite the worst vertex."""
+    outward: Array
+    """From that vertex to the centroid."""
+    best: Array
+    runner_up: Array
+    """The least value, and the greatest but one."""
     reflected: Array
     """The value at the reflection."""
+    size: Array
     weight: Array
     """That of the penalty."""
 
@@ -72,11 +80,10 @@ def start(leg: Leg, centre: Array, value: Array, known: Any) -> Progress:
     values, pending = where(first, value, np.inf), active & ~first
     if known is not None:
         points, values, pending = _from_known(leg, known, points, values, pending)
-    zero = jnp.zeros_like(value)
-    simplex = Simplex(
-        points, values, active, pending, jnp.int32(0), jnp.int32(0), centre, centre, zero, zero
+    zero, count = jnp.zeros_like(value), jnp.int32(0)
+    return _next(
+        leg, Simplex(points, values, active, pending, count, count, *[centre] * 3, *[zero] * 5)
     )
-    return _next(leg, simplex)
 
 
 def _from_known(
@@ -105,92 +112,94 @@ def _from_known(
     return where(whole, chosen, points), where(whole, chosen_values, values), pending & ~whole
 
 
+def _edges(simplex: Simplex) -> Array:
+    return jnp.sum(simplex.active, dtype=np.int32).astype(simplex.values.dtype) - 1
+
+
 def _coefficients(simplex: Simplex) -> tuple[Array, Array, Array]:
-    """Of expansion, contraction and shrinking. In two variables they are 2, 1/2 and 1/2."""
-    n = jnp.maximum(jnp.sum(simplex.active, dtype=simplex.values.dtype) - 1, 2)
-    return 1 + 2 / n, 0.75 - 0.5 / n, 1 - 1 / n
+    """Of expansion, contraction and shrinking. Up to four variables they are 2, 1/2 and 1/2."""
+    share = 2 / jnp.maximum(_edges(simplex), 4)
+    return 1 + 2 * share, 0.75 - 0.5 * share, 1 - share
 
 
 def learn(leg: Leg, simplex: Simplex, value: Array) -> Progress:
-    move, slot, values = simplex.move, simplex.slot, simplex.values
+    move, slot, middle, outward = simplex.move, simplex.slot, simplex.middle, simplex.outward
     point = where(move == Move.VERTEX, take(simplex.points, slot), simplex.trial)
     if leg.options.lower is not None:
         beyond = (point - clipped(leg.options, point)) * divide(1.0, leg.unit)
         value += simplex.weight * dot(beyond, beyond)
-    expansion, contraction, shrinking = _coefficients(simplex)
-    others = simplex.active & (indices(values.size) != slot)
-    best, runner_up, worst = values.min(), where(others, values, -np.inf).max(), take(values, slot)
+    worst, reflected = take(simplex.values, slot), simplex.reflected
+    # `slot` may be worst only to within rounding, and a reflection that gains nothing could cycle.
+    expand, acceptable = value < simplex.best, value < jnp.minimum(simplex.runner_up, worst)
+    tries = (move == Move.REFLECTION) & (expand | ~acceptable)
+    shrink = (move == Move.CONTRACTION) & ~(jnp.minimum(value, reflected) < worst)
+    overshot = (move >= Move.EXPANSION) & ~(value < reflected)
+    point, kept = where(overshot, middle + outward, point), where(overshot, reflected, value)
 
-    reflecting, outward = move == Move.REFLECTION, simplex.middle - take(simplex.points, slot)
-    expand, contract = (
-        reflecting & (value < best),
-        reflecting & ~(value < runner_up) & ~(value < best),
-    )
-    factor = where(expand, expansion, -contraction)  # the first and third lines of (3)
-    shrink = (move == Move.CONTRACTION) & ~(jnp.minimum(value, simplex.reflected) < worst)
-    overshot = (move >= Move.EXPANSION) & ~(value < simplex.reflected)
-    accept = ~expand & ~contract & ~shrink
-    point, kept = (
-        where(overshot, simplex.middle + outward, point),
-        where(overshot, simplex.reflected, value),
-    )
-    simplex = simplex._replace(
-        points=put(simplex.points, slot, where(accept, point, take(simplex.points, slot))),
-        values=put(values, slot, where(accept, kept, worst)),
-        pending=simplex.pending & (indices(values.size) != slot),
-    )
-
-    def shrunk(simplex: Simplex) -> Simplex:
-        least = argmax(-simplex.values)
-        centre, moved = (
-            row(take(simplex.points, least)),
-            simplex.active & (indices(values.size) != least),
-        )
+    def accept(simplex: Simplex) -> Simplex:
         return simplex._replace(
-            points=where(
-                column(moved), centre + shrinking * (simplex.points - centre), simplex.points
-            ),
-            values=where(moved, np.inf, simplex.values),
-            pending=moved,
+            points=put(simplex.points, slot, point),
+            values=put(simplex.values, slot, kept),
+            pending=put(simplex.pending, slot, jnp.array(False)),
         )
 
-    progress, tries = _next(leg, when(shrink, shrunk, simplex)), expand | contract
-    trial = where(tries, simplex.middle + factor * outward, progress.own.trial)
+    simplex = when(shrink, _shrunk, when(~tries & ~shrink, accept, simplex))
+    expansion, contraction, _ = _coefficients(simplex)
+    trial = middle + where(expand, expansion, -contraction) * outward  # (3), lines 1 and 3
     second = where(expand, Move.EXPANSION, Move.CONTRACTION)
-    own = progress.own._replace(
-        move=where(tries, second, progress.own.move), trial=trial, reflected=value
+    own = simplex._replace(move=second, trial=trial, reflected=value)
+    trying = Progress(own, trial, own.size, jnp.array(False), jnp.full_like(value, np.inf))
+    return when(~tries, lambda progress: _next(leg, progress.own), trying)
+
+
+def _shrunk(simplex: Simplex) -> Simplex:
+    least = argmax(-simplex.values)
+    centre = row(take(simplex.points, least))
+    moved = simplex.active & (indices(simplex.values.size) != least)
+    nearer = centre + _coefficients(simplex)[2] * (simplex.points - centre)
+    return simplex._replace(
+        points=where(column(moved), nearer, simplex.points),
+        values=where(moved, np.inf, simplex.values),
+        pending=moved,
     )
-    return progress._replace(own=own, x=trial, ended=progress.ended & ~tries)
 
 
 def _next(leg: Leg, simplex: Simplex) -> Progress:
     """Ask for a vertex that lacks its value, or else for the reflection (1) of the worst."""
     points, active, filling = simplex.points, simplex.active, simplex.pending.any()
-    worst = argmax(where(active, simplex.values, -np.inf))
+    values = where(active, simplex.values, -np.inf)
+    worst = near_argmax(values)
     slot, last = where(filling, first_true(simplex.pending), worst), take(points, worst)
     # Offsets from a vertex keep the centroid accurate when the simplex is tiny.
     offsets = where(column(active), points - row(last), 0.0)
-    outward = vecmat(jnp.ones(active.size, last.dtype), offsets) / (
-        jnp.sum(active, dtype=last.dtype) - 1
-    )
-    trial = where(filling, take(points, slot), last + 2 * outward)
+    outward = column_sums(offsets) * (1 / _edges(simplex))
+    middle = last + outward
+    trial = where(filling, take(points, slot), middle + outward)
     if leg.options.lower is not None:
         offsets = where(
             column(active), clipped(leg.options, points) - row(clipped(leg.options, last)), 0.0
         )
-    extent, spread = (
-        column_max(jnp.abs(offsets)),
-        take(simplex.values, worst) - simplex.values.min(),
-    )
-    weight = simplex.weight
+    extent, best = column_max(jnp.abs(offsets)), -_greatest(-simplex.values)
+    spread, weight = take(values, worst) - best, simplex.weight
     if leg.options.lower is not None:
         weight = where(~filling & (weight == 0) & (spread < np.inf), PENALTY * spread, weight)
-    move = where(filling, Move.VERTEX, Move.REFLECTION)
     simplex = simplex._replace(
-        slot=slot, move=move, trial=trial, middle=last + outward, weight=weight
+        slot=slot,
+        move=where(filling, Move.VERTEX, Move.REFLECTION),
+        trial=trial,
+        middle=middle,
+        outward=outward,
+        best=best,
+        runner_up=_greatest(where(indices(values.size) == worst, -np.inf, values)),
+        size=largest(extent * divide(1.0, leg.unit)),
+        weight=weight,
     )
     ended = ~filling & (jnp.all(extent <= leg.last) | (spread == 0))
-    return Progress(simplex, trial, largest(extent * divide(1.0, leg.unit)), ended, spread)
+    return Progress(simplex, trial, simplex.size, ended, spread)
+
+
+def _greatest(values: Array) -> Array:
+    return column_max(column(values))[0]
 
 
 NELDER_MEAD = direct_method(Parts(lambda n: n + 1, start, learn))
