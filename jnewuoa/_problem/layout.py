@@ -57,7 +57,7 @@ class Layout:
     def vector(cls, size: int) -> "Layout":
         return cls.of(np.empty(size, "V0"))
 
-    @property
+    @functools.cached_property
     def size(self) -> int:
         return sum(math.prod(shape) for shape in self.shapes)
 
