@@ -116,7 +116,7 @@ def curves(x: Any, xp: Any = jnp) -> Any:
 
 def speed() -> None:
     rows = []
-    for n, count in ((5, 400), (10, 100)):
+    for n, count in ((5, 2000), (10, 500)):
         starts = np.random.default_rng(n).uniform(0.5, 2, (count, n))
         ours = functools.partial(jn.multistart, chrosen, starts, rhobeg=0.3, driver="fused")
         limits, theirs = (

@@ -116,7 +116,7 @@ def nelder_mead() -> None:
 
 def speed() -> None:
     rows = []
-    for n, count in ((5, 2000), (10, 500)):
+    for n, count in ((5, 10_000), (10, 2500)):
         starts = np.random.default_rng(n).uniform(0.5, 2, (count, n))
         options = {"method": "nelder-mead", "rhobeg": 0.1, "maxfev": 100_000, "driver": "fused"}
         ours = functools.partial(jn.multistart, problems.chrosen, starts, **options)

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jnewuoa._problem.config import Config
 from jnewuoa._problem.options import Known
-from jnewuoa._xla.arrays import column, first_true, indices, put, row, take
+from jnewuoa._xla.arrays import column, first_true, greatest_integer, indices, put, row, take
 from jnewuoa._xla.control import when
 
 # It holds this many evaluations for each of the method's slots, and no fewer than the second.
@@ -67,7 +67,8 @@ def remember(
 def recall(memory: Memory, x: Array, outputs: Array) -> tuple[Array, Array]:
     """Whether x is known, and its outputs if so, or else these."""
     wanted = fingerprint(x)
-    known = jnp.any(memory.prints == wanted)
+    top = wanted.dtype.type(np.iinfo(wanted.dtype).max)
+    known = greatest_integer(memory.prints ^ (wanted ^ top)) == top  # faster than `any`
     return known, when(
         known, lambda _: take(memory.outputs, first_true(memory.prints == wanted)), outputs
     )

@@ -172,13 +172,13 @@ def argmax(array: Array) -> Array:
     ]
 
 
-def _greatest(integers: Array) -> Array:
-    if not stepwise.get() or not 0 < integers.size <= _FUSED_LENGTH:
-        return lax.reduce_max(integers, (0,))
-    while (size := integers.size) > 1:  # the halves may overlap
+def greatest_integer(integers: Array) -> Array:
+    """The maximum. Folding the vector in halves spares XLA's windows, and a step's buffers."""
+    enough = 1 if stepwise.get() and integers.size <= 2 * _FUSED_LENGTH else _FUSED_LENGTH
+    while enough < (size := integers.size) <= _FUSED_SIZE:  # the halves may overlap
         halves = (lax.slice(integers, (a,), (a + (size + 1) // 2,)) for a in (0, size // 2))
         integers = lax.max(*halves)
-    return lax.reshape(integers, ())
+    return lax.reshape(integers, ()) if size == 1 else lax.reduce_max(integers, (0,))
 
 
 def near_argmax(scores: Array) -> Array:
@@ -192,18 +192,18 @@ def near_argmax(scores: Array) -> Array:
     bits = lax.bitcast_convert_type(where(scores > -np.inf, scores, -np.inf), np.int64)
     ordered = where(bits < 0, np.int64(-(2**63)) - bits, bits)
     keys = (ordered | spare) - lax.iota(np.int64, scores.size)
-    return (~_greatest(keys) & spare).astype(np.int32)
+    return (~greatest_integer(keys) & spare).astype(np.int32)
 
 
 def first_true(mask: Array) -> Array:
     """The index of the first true element, or of the last element if there is none."""
-    return ~_greatest(~where(mask, indices(mask.size), np.int32(mask.size - 1)))
+    return ~greatest_integer(~where(mask, indices(mask.size), np.int32(mask.size - 1)))
 
 
 def largest(vector: Array) -> Array:
     """The greatest modulus, or NaN if there is one. Moduli are ordered as their bits are."""
     bits = lax.bitcast_convert_type(lax.abs(vector), np.dtype(f"i{vector.dtype.itemsize}"))
-    return lax.bitcast_convert_type(_greatest(bits), vector.dtype)
+    return lax.bitcast_convert_type(greatest_integer(bits), vector.dtype)
 
 
 def take(array: Array, index: Array, axis: int = 0) -> Array:

@@ -27,7 +27,7 @@ from jnewuoa._xla.meshes import is_spread, on_mesh_of, whole
 
 # A chunk of runs one after another has about this many Hessian entries, within these limits: some
 # tens of milliseconds of work, beside which the call costs nothing.
-CHUNK_ENTRIES = 4096
+CHUNK_ENTRIES = 8192
 MAX_CHUNK = 512
 # A chunk of runs side by side refills each lane this often, as long as its results fit in so many
 # numbers.
