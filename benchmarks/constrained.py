@@ -114,45 +114,47 @@ def curves(x: Any, xp: Any = jnp) -> Any:
     return xp.stack([(x**2).mean() - 0.8, x[0] * x[-1] - 0.5, x[1] ** 2 - x[0] - 2])
 
 
+def speed_at(n: int, count: int) -> tuple[Any, ...]:
+    """We stop at the coarsest `rhoend` that leaves a median error no greater than each peer's."""
+    starts = np.random.default_rng(n).uniform(0.5, 2, (count, n))
+    limits = jn.NonlinearConstraint(curves, upper=np.zeros(3))
+    theirs = optimize.NonlinearConstraint(functools.partial(curves, xp=np), -np.inf, 0)
+    radii = {"initial_tr_radius": 0.3, "final_tr_radius": 1e-6}
+
+    def ours(rhoend: float) -> Any:
+        options = {"rhobeg": 0.3, "rhoend": rhoend, "driver": "fused"}
+        return jn.multistart(chrosen, starts, constraints=limits, **options).runs.fun
+
+    def cobyla() -> Any:
+        return nlopt_c.solve(starts, None, "cobyla")[0]
+
+    def cobyqa() -> Any:
+        options = {"method": "COBYQA", "constraints": theirs, "options": radii}
+        return [optimize.minimize(chrosen, x, **options).fun for x in starts[:3]]
+
+    least = np.median(ours(1e-9))
+
+    def error(values: Any) -> float:
+        return float(np.median(np.abs(np.array(values) - least)))
+
+    errors = {rhoend: error(ours(rhoend)) for rhoend in 10.0 ** -np.arange(2, 10)}
+    row: list[Any] = [n]
+    for peer, solves in ((cobyqa, 3), (cobyla, count)):
+        target = error(peer())
+        rhoend = next((r for r, e in errors.items() if e <= target), min(errors))
+        times, _ = race([functools.partial(ours, rhoend), peer], 3)
+        row += [times[1, 0] / solves / (times[0, 0] / count)]
+        row += [f"{errors[rhoend]:.0e} / {target:.0e}"]
+    return tuple(row)
+
+
 def speed() -> None:
-    rows = []
-    for n, count in ((5, 2000), (10, 500)):
-        starts = np.random.default_rng(n).uniform(0.5, 2, (count, n))
-        ours = functools.partial(jn.multistart, chrosen, starts, rhobeg=0.3, driver="fused")
-        limits, theirs = (
-            jn.NonlinearConstraint(curves, upper=np.zeros(3)),
-            optimize.NonlinearConstraint(functools.partial(curves, xp=np), -np.inf, 0),
-        )
-        radii = {"initial_tr_radius": 0.3, "final_tr_radius": 1e-6}
-        times, found = race(
-            [
-                lambda o=ours, c=limits: o(constraints=c).runs.fun,
-                lambda s=starts: nlopt_c.solve(s, None, "cobyla")[0],
-                lambda s=starts, c=theirs, r=radii: [
-                    optimize.minimize(chrosen, x, method="COBYQA", constraints=c, options=r).fun
-                    for x in s[:3]
-                ],
-            ],
-            3,
-        )
-        errors = [f"{np.median(np.abs(np.array(f) - np.median(found[0]))):.0e}" for f in found]
-        rows.append(
-            (
-                n,
-                times[2, 0] / 3 / (times[0, 0] / count),
-                times[1, 0] / times[0, 0],
-                " / ".join(errors),
-            )
-        )
-    header = (
-        "n",
-        "over COBYQA",
-        "over NLopt's COBYLA",
-        "median error in F: ours / NLopt's / COBYQA's",
-    )
+    rows = [speed_at(5, 2000), speed_at(10, 500)]
+    errors = "median error in F, ours / theirs"
+    header = ("n", "over COBYQA", errors, "over NLopt's COBYLA", errors)
     common.table("Solves per CPU-second", header, rows)
     common.goal("over COBYQA", min(row[1] for row in rows), at_least=50)
-    common.goal("over NLopt's COBYLA", min(row[2] for row in rows), at_least=1)
+    common.goal("over NLopt's COBYLA", min(row[3] for row in rows), at_least=1)
 
 
 def size() -> None:
