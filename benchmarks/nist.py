@@ -74,5 +74,5 @@ def folder_argument(description: str | None) -> argparse.ArgumentParser:
 def read_all(folder: Path) -> list[Fit]:
     fits = [fit for file in sorted(folder.glob("*.dat")) for fit in read(file)]
     if len(fits) != 54:
-        raise SystemExit(f"{folder} must hold NIST's 27 nonlinear regression files.")
+        raise SystemExit(f"{folder} must hold NIST's 27 nonlinear regression files. Set NIST.")
     return fits

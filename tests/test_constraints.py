@@ -835,3 +835,29 @@ def test_descend_matches_an_exact_solver(in_ball, ball):
         slopes = gradients + np.einsum("kij,kj->ki", hessians, steps)
         slopes += np.einsum("kij,ki->kj", normals, found.multipliers[:, :-1])
         np.testing.assert_allclose(slopes, -found.multipliers[:, -1:] * steps, atol=1e-3)
+
+
+def test_a_matrix_may_name_its_variables():
+    def fun(p):
+        return (p["width"] - 5) ** 2 + ((p["height"] - 5) ** 2).sum()
+
+    x0 = {"width": 0.0, "height": np.zeros(3)}
+    row, rows = {"width": 1, "height": [0, 0, 0]}, {"width": [1], "height": [[0, 0, 0]]}
+    for matrix in (row, rows, [0, 0, 0, 1]):
+        res = jn.minimize(jn.blackbox(fun), x0, constraints=jn.LinearConstraint(matrix, upper=1))
+        assert res.success
+        np.testing.assert_allclose([res.x["width"], *res.x["height"]], [1, 5, 5, 5], atol=1e-4)
+    for bad in ({"width": 1}, {"width": [1, 1], "height": [[0, 0, 0]]}):
+        with pytest.raises(ValueError, match="must be a matrix, or like x0"):
+            jn.init(x0, constraints=jn.LinearConstraint(bad, upper=1))
+    with pytest.raises(ValueError, match="give lower or upper the structure of A"):
+        jn.multistart(fun, 3, lower=0, upper=1, constraints=jn.LinearConstraint(row, upper=1))
+
+
+def test_a_limit_that_the_default_ctol_would_swamp_is_warned_of():
+    tiny = jn.LinearConstraint(1e-9 * ONES, upper=1e-9)
+    with pytest.warns(UserWarning, match="is 1e-09, but a violation of ctol") as caught:
+        jn.minimize(jn.blackbox(chrosen), X0, constraints=tiny, maxfev=1)
+    assert caught[0].filename == __file__
+    res = jn.minimize(jn.blackbox(lambda x: -x.sum()), X0, constraints=tiny, ctol=1e-17)
+    assert res.x.sum() == pytest.approx(1)

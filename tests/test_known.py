@@ -140,3 +140,23 @@ def test_maxtime_with_a_jax_function():
         jax.jit(lambda x: jn.minimize(chrosen, x, maxtime=1))(X0)
     with pytest.raises(ValueError, match="maxtime must be"):
         jn.minimize(chrosen, X0, maxtime=-1)
+
+
+@pytest.mark.parametrize(
+    ("fun", "options"),
+    [
+        (lambda x: x - 1, {"residuals": True}),
+        (lambda x: (x @ x, x), {"has_aux": True}),
+        (lambda x: x @ x, {"constraints": jn.NonlinearConstraint(lambda x: x[0], upper=1)}),
+    ],
+)
+def test_a_history_that_lacks_outputs_is_blamed_and_not_the_objective(fun, options):
+    with pytest.raises(ValueError, match="A history holds no residuals, constraints or aux"):
+        jn.minimize(fun, X0, known=(STARTS, np.ones(len(STARTS))), **options)
+
+
+def test_slips_in_going_on_get_a_remedy():
+    with pytest.raises(TypeError, match="A Result is no start"):
+        jn.minimize(BOX, jn.minimize(BOX, X0, maxfev=1))
+    with pytest.raises(TypeError, match="maxtime is for minimize"):
+        jn.init(X0, maxtime=3)

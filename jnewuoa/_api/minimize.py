@@ -83,8 +83,9 @@ def minimize(
         ctol: the violation that counts as none, in a constraint's own units, and never less than
             its rounding error. Default: 1e-8.
         scale: the typical size of each variable, shaped like `x0`. Radii are in units of it.
-            Default: 1.
-        rhobeg: the first radius. Default: 1, fitted to the box, and never below `rhoend`.
+            Default: with no `rhobeg` either, the default method finds them; otherwise 1.
+        rhobeg: the first radius. Default: 1, fitted to the box, and never below `rhoend`. Giving
+            it turns off the finding of scales.
         rhoend: the last radius, which is the accuracy wanted in x. Default: 1e-6, and never above
             `rhobeg`.
         maxfev: the budget of evaluations, never exceeded. Default: 500 n.
@@ -94,11 +95,13 @@ def minimize(
         known: `(points, values)`: earlier evaluations on a leading axis, the values in the form
             that `fun` returns, or `(values, c)` with nonlinear constraints. The run builds on the
             best of them. They do not count in `nfev`, and may be the result, which then has no
-            `aux` of its own. Default: none.
+            `aux` of its own. They are trusted to come from this very `fun` and `args`, and are
+            ignored by a run that goes on from a state. Default: none.
         method: "adaptive", "newuoa", "trb", "cobyla", "nelder-mead" or "pattern". Default:
             "adaptive".
         npt: the number of first points, from n+2 to (n+1)(n+2)/2. Default: 2n+1. With
-            residuals, constraints or "cobyla", the least and the default are n+1.
+            residuals, constraints or "cobyla", the least and the default are n+1. With linear
+            constraints or "cobyla" it must be n+1.
         geometry: the step that keeps the points well spread. The default depends on the method and
             on whether there are bounds.
         noisy: whether the values carry noise. Default: False.
@@ -108,8 +111,8 @@ def minimize(
         dtype: float64 or float32. Default: float64.
         residuals: True if `fun` returns residuals, whose sum of squares is to be minimized. A
             blackbox under `jit` or `vmap` needs their count instead.
-        maxtime: seconds on the clock, for an eager call. Evaluations under way are awaited, and at
-            least one is made. Default: no limit.
+        maxtime: seconds on the clock, for an eager call. Compilation counts, and is awaited as
+            evaluations under way are. At least one is made. Default: no limit.
         callback: called with the `Result` so far after each evaluation. Returning True, or raising
             `StopIteration`, stops that run.
         progress: show a bar, in an eager call. It needs the extra `progress`.

@@ -75,7 +75,10 @@ def _layout(bounds: list[Any], names: list[str], linear: list[LinearConstraint])
     """That of the fuller bound. Where both are scalars, a matrix shows the number of variables."""
     layouts = [Layout.of(as_arrays(*pair)) for pair in zip(bounds, names, strict=True)]
     if linear and all(each.structure.num_nodes == 1 and each.shapes == ((),) for each in layouts):
-        rows = jax.tree.leaves(as_arrays(linear[0].A, "A"))
+        matrix = as_arrays(linear[0].A, "A")
+        if not (hasattr(matrix, "shape") or type(matrix) in (list, tuple)):
+            raise ValueError("With a count of starts, give lower or upper the structure of A.")
+        rows = jax.tree.leaves(matrix)
         width = rows[0].shape[-1] if rows and rows[0].shape else 1
         if width > 1 or not layouts:
             return Layout.vector(width)

@@ -78,7 +78,7 @@ def blackbox(
         on_error: "raise", or "skip" to treat an exception as a failed evaluation.
 
     Returns:
-        An objective for `minimize`, `multistart` and `step`. Calling it calls the function.
+        An objective or a constraint, for any function here. Calling it calls the function.
 
     Examples:
         >>> import math

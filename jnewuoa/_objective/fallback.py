@@ -1,7 +1,5 @@
 """A plain function that cannot be traced faithfully, run as a blackbox."""
 
-import os
-import sys
 import warnings
 from typing import Any
 
@@ -9,6 +7,7 @@ import numpy as np
 
 from jnewuoa._objective.blackbox import HostObjective, blackbox
 from jnewuoa._objective.check import DisagreementError
+from jnewuoa._problem.checks import outside_level
 from jnewuoa._problem.config import Config
 from jnewuoa._problem.evaluation import Evaluation
 
@@ -32,14 +31,5 @@ class Fallback(HostObjective):
         evaluation = super().evaluate(x)
         if self._warning is not None:
             warning, self._warning = self._warning, None
-            warnings.warn(warning, stacklevel=_outside_level())
+            warnings.warn(warning, stacklevel=outside_level())
         return evaluation
-
-
-def _outside_level() -> int:
-    """The `stacklevel` at which its caller's warning points at the user's code."""
-    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
-    frame, level = sys._getframe(1), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    return level

@@ -2,6 +2,8 @@
 
 import difflib
 import operator
+import os
+import sys
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -31,12 +33,23 @@ def check_names(given: Iterable[str], known: Iterable[str]) -> None:
             raise TypeError("There is no option 'bounds': pass lower=... and upper=... instead.")
         if name == "known" and name not in known:
             raise TypeError("known is for one run: it would send every start to the same point.")
+        if name == "maxtime" and name not in known:
+            raise TypeError("maxtime is for minimize, least_squares and multistart.")
         if name not in known:
             close = (
                 [_SYNONYMS[name]] if name in _SYNONYMS else difflib.get_close_matches(name, known)
             )
             hint = f"Did you mean {close[0]!r}?" if close else f"The options are {sorted(known)}."
             raise TypeError(f"There is no option {name!r} here. {hint}")
+
+
+def outside_level() -> int:
+    """The `stacklevel` at which its caller's warning points at the user's code."""
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    frame, level = sys._getframe(1), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    return level
 
 
 def working_dtype(requested: Any) -> np.dtype:

@@ -18,7 +18,9 @@ class LinearConstraint:
     """`lower <= A @ x <= upper`, over the flattened variables.
 
     Args:
-        A: a matrix with a column for each variable, or one row. It may be traced.
+        A: a matrix with a column for each variable, or one row. It may be traced. A dict's
+            variables are in the order of its sorted keys. To name them, give `A` the structure of
+            `x0`, with any rows on a leading axis.
         lower: a scalar, or one limit for each row. Equal limits make an equality.
         upper: likewise.
         keep_feasible: never evaluate F where this fails by more than rounding.

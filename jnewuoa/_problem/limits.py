@@ -1,17 +1,19 @@
 """Constraints as flat arrays: the linear rows first, and then the nonlinear ones."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jnewuoa._problem.checks import require
+from jnewuoa._problem.checks import outside_level, require
 from jnewuoa._problem.config import Config, Group
 from jnewuoa._problem.constraints import Constraint, LinearConstraint
-from jnewuoa._problem.layout import as_arrays
+from jnewuoa._problem.layout import Layout, as_arrays
 from jnewuoa._problem.trees import is_traced
 from jnewuoa._xla.arrays import matvec, where
 
@@ -38,17 +40,32 @@ def _array(value: Any, name: str) -> Any:
     return array
 
 
+def _matrix(each: LinearConstraint, number: int, layout: Layout) -> Any:
+    """A, which may have the structure of x0, with any axis of rows in front of each leaf."""
+    name = f"A of constraint {number}"
+    tree = as_arrays(each.A, name)
+    if hasattr(tree, "shape") or type(tree) in (list, tuple):
+        return _array(each.A, name)
+    for axes in (0, 1):
+        rows = {leaf.shape[:axes] for leaf in jax.tree.leaves(tree)}
+        if len(rows) == 1 and Layout.of(tree, axes) == layout:
+            return layout.flatten(tree, None, *rows)
+    raise ValueError(
+        f"{name} must be a matrix, or like x0 with any rows on a leading axis; got {each.A!r}."
+    )
+
+
 def _sides(each: Constraint, number: int) -> list[Any]:
     sides = (("lower", each.lower, -np.inf), ("upper", each.upper, np.inf))
     return [_array(d if v is None else v, f"{name} of constraint {number}") for name, v, d in sides]
 
 
-def groups_of(constraints: Sequence[Constraint], n: int) -> tuple[tuple[Group, ...], bool]:
+def groups_of(constraints: Sequence[Constraint], layout: Layout) -> tuple[tuple[Group, ...], bool]:
     """The shape of each constraint, and whether some of those are only a guess."""
-    groups, guessed = [], False
+    groups, guessed, n = [], False, layout.size
     for number, each in enumerate(constraints):
         if isinstance(each, LinearConstraint):
-            shape = _array(each.A, f"A of constraint {number}").shape
+            shape = _matrix(each, number, layout).shape
             if len(shape) > 2 or (shape[-1:] or (1,)) != (n,):
                 raise ValueError(
                     f"A of constraint {number} must have a column for each of the {n} variables; "
@@ -75,7 +92,7 @@ def limits_of(config: Config, constraints: Sequence[Constraint], ctol: Any) -> L
     for number, group in ordered:
         each, name = constraints[number], f"constraint {number}"
         if isinstance(each, LinearConstraint):
-            matrix = _array(each.A, name).astype(config.dtype).reshape(-1, config.n)
+            matrix = _matrix(each, number, config.layout).astype(config.dtype).reshape(-1, config.n)
             require(f"A of {name}", matrix, np.isfinite, "finite")
             matrices.append(matrix)
         lower, upper = (side.astype(config.dtype).reshape(-1) for side in _sides(each, number))
@@ -88,10 +105,23 @@ def limits_of(config: Config, constraints: Sequence[Constraint], ctol: Any) -> L
         require(f"upper of {name}", upper, lambda value: value > -np.inf, "a number or inf")
         if not is_traced((lower, upper)) and np.any(lower > upper):
             raise ValueError(f"lower must not exceed upper in {name}; got {lower} and {upper}.")
+        if ctol is None and not is_traced((lower, upper)):
+            _warn_if_swamped(name, np.concatenate([lower, upper]))
         lowers.append(xp.broadcast_to(lower, (group.size,)))
         uppers.append(xp.broadcast_to(upper, (group.size,)))
     matrix, lower, upper = map(xp.concatenate, (matrices, lowers, uppers))
     return Limits(matrix, lower, upper, tolerance)
+
+
+def _warn_if_swamped(name: str, sides: np.ndarray) -> None:
+    """A limit below the default tolerance is likely in small units, unless it is mere rounding."""
+    tiny = sides[(np.abs(sides) <= DEFAULT_CTOL) & (np.abs(sides) > 1e-15)]
+    if tiny.size:
+        warnings.warn(
+            f"A limit of {name} is {tiny[0]:g}, but a violation of ctol = {DEFAULT_CTOL:g} counts "
+            "as none. Divide the constraint by its size, or give a ctol.",
+            stacklevel=outside_level(),
+        )
 
 
 def are_valid(limits: Limits) -> Array:

@@ -1,6 +1,8 @@
 """Earlier evaluations: choosing the few that a run can use."""
 
+import contextlib
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -14,7 +16,7 @@ from jnewuoa._problem.layout import Layout, as_arrays
 from jnewuoa._problem.limits import violations
 from jnewuoa._problem.options import Known, Options
 from jnewuoa._problem.problem import Problem
-from jnewuoa._problem.returned import evaluation_of
+from jnewuoa._problem.returned import BadValueError, evaluation_of
 from jnewuoa._problem.trees import is_traced
 from jnewuoa._problem.units import first_guess
 from jnewuoa._run.memory import fingerprint, memory_size
@@ -25,6 +27,18 @@ def as_pair(known: Any) -> tuple[Any, Any]:
     if not isinstance(known, tuple | list) or len(known) != 2:
         raise TypeError(f"known must be a pair (points, values); got {type(known).__name__}.")
     return known[0], known[1]
+
+
+@contextlib.contextmanager
+def blaming_known() -> Iterator[None]:
+    """The checks of an evaluation blame the objective, which did not give these values."""
+    try:
+        yield
+    except BadValueError as error:
+        raise BadValueError(
+            "The known values must be all that the objective returns, stacked on a leading axis. "
+            f"A history holds no residuals, constraints or aux. {error}"
+        ) from None
 
 
 def with_known(config: Config, options: Options, start: Any, known: Any) -> Options:
@@ -44,10 +58,9 @@ def with_known(config: Config, options: Options, start: Any, known: Any) -> Opti
             f"more axis in front; got {jax.tree.map(np.shape, points)}."
         )
     (batch,) = counts
-    flat, outputs = (
-        config.layout.flatten(points, config.dtype, batch),
-        evaluation_of(config, values, batch).outputs,
-    )
+    flat = config.layout.flatten(points, config.dtype, batch)
+    with blaming_known():
+        outputs = evaluation_of(config, values, batch).outputs
     xp = jnp if is_traced((flat, outputs)) else np
     # Padding to a power of two lets one program serve many counts.
     spare = ((0, max(1 << batch[0].bit_length(), known_size(config)) - batch[0]), (0, 0))

@@ -26,7 +26,8 @@ from jnewuoa._problem.limits import groups_of
 from jnewuoa._problem.options import OPTIONS, Options, history_length, parse_options
 from jnewuoa._problem.returned import split_aux, split_values, with_shapes_of
 from jnewuoa._problem.trees import flatten_in_order, is_traced
-from jnewuoa._run.known import as_pair, with_known
+from jnewuoa._run.known import as_pair, blaming_known, with_known
+from jnewuoa._run.result import Result
 
 # A step works on several copies of the state, so this is about what a workstation can run.
 MAX_STATE_BYTES = 2**31
@@ -35,6 +36,8 @@ MAX_STATE_BYTES = 2**31
 def parse(x0: Any, given: Mapping[str, Any], batched: bool = False) -> tuple[Config, Any, Options]:
     """The static choices, the flat start (or a batch of starts) and the other options."""
     check_names(given, OPTIONS)
+    if isinstance(x0, Result):
+        raise TypeError("A Result is no start. Pass its x, or a State from a checkpoint.")
     dtype, name = working_dtype(given.get("dtype")), "starts" if batched else "x0"
     require_precision(dtype)
     arrays, given = as_arrays(x0, name), aligned(x0, given)
@@ -60,11 +63,14 @@ def _shaped_by_known(config: Config, known: Any) -> Config | None:
     """Known values can show the shapes, which spares a blackbox an evaluation."""
     if known is None or sum(not group.linear for group in config.constraints) > 1:
         return None
-    value = split_aux(as_pair(known)[1], config.has_aux)[0]
-    if config.nonlinear:
-        value, levels = split_values(value)
-        value = value, [levels]
-    return with_shapes_of(replace(config, has_aux=False), value, 1)
+    with blaming_known():
+        value = split_aux(as_pair(known)[1], config.has_aux)[0]
+        if config.nonlinear:
+            value, levels = split_values(value)
+            value = value, [levels]
+        shaped = with_shapes_of(replace(config, has_aux=False), value, 1)
+    # One number for each point may be a sum of squares, so the objective must show the shape.
+    return None if shaped and shaped.residuals and shaped.residuals.shapes == ((),) else shaped
 
 
 def configured(layout: Layout, given: Mapping[str, Any]) -> tuple[Config, Options]:
@@ -115,7 +121,7 @@ def _config(layout: Layout, dtype: np.dtype, given: Mapping[str, Any]) -> Config
         history=history_length(given.get("history"), given.get("maxfev"), n),
     )
     residuals = given.get("residuals")
-    groups, guessed = groups_of(as_constraints(given.get("constraints")), n)
+    groups, guessed = groups_of(as_constraints(given.get("constraints")), layout)
     config = replace(
         config,
         residuals=_residuals(residuals),

@@ -99,8 +99,9 @@ class Result:
         trusted. Under `jit` or `vmap` it is then NaN.
 
         Returns:
-            An (n, n) matrix over the flattened variables. A fixed variable has zeros, and one that
-            the data do not determine has an infinite variance.
+            An (n, n) matrix over the flattened variables, a dict's in the order of its sorted keys.
+            A fixed variable has zeros, and one that the data do not determine has an infinite
+            variance.
         """
         if self.jac is None:
             raise ValueError("covariance() needs a fit by least_squares, or with residuals=True.")

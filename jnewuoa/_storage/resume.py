@@ -80,7 +80,7 @@ def _require_same_limits(state: State, given: Mapping[str, Any]) -> None:
             or is_traced((saved, given))
             or np.all(saved.ctol == np.asarray(given["ctol"], config.dtype))
         )
-    elif same := [group.linear for group in groups_of(constraints, config.n)[0]] == [
+    elif same := [group.linear for group in groups_of(constraints, config.layout)[0]] == [
         group.linear for group in config.constraints
     ]:
         stated = limits_of(config, constraints, given.get("ctol"))
