@@ -861,3 +861,10 @@ def test_a_limit_that_the_default_ctol_would_swamp_is_warned_of():
     assert caught[0].filename == __file__
     res = jn.minimize(jn.blackbox(lambda x: -x.sum()), X0, constraints=tiny, ctol=1e-17)
     assert res.x.sum() == pytest.approx(1)
+
+
+def test_a_limit_that_the_last_step_did_not_feel_keeps_its_multiplier():
+    rows, curves = [([1, -1, 0, 0], -0.2, -0.2)], [(square, -INF, 1)]
+    for x0 in -3 * X0 * np.random.default_rng(0).normal(1, 0.3, (30, 4)):
+        result, _ = solve(bowl, rows, curves, x0, dtype=np.float32)
+        assert result.multipliers[1][0] == pytest.approx(4, rel=0.05)

@@ -133,7 +133,8 @@ def test_a_vast_start_does_not_coarsen_the_answer(method):
 
     options = {"method": method, "maxfev": 10_000}
     assert_solved(solve(bowl, 1e20 * X0, **options)[0], 0.3, 2e-6)
-    assert_solved(solve(bowl, 1e20 * X0, rhoend=1.0, **options)[0], 0.3, 10)
+    for size in np.linspace(1e20, 3e20, 6):
+        assert_solved(solve(bowl, size * X0, rhoend=1.0, **options)[0], 0.3, 10)
     assert_solved(solve(bowl, 1e5 * X0, dtype=jnp.float32, **options)[0], 0.3, 2e-6)
     # No radius that H can hold spans both this start and rhoend, so the run must start again.
     assert_solved(solve(bowl, 1e8 * X0, dtype=jnp.float32, **options)[0], 0.3, 2e-6)

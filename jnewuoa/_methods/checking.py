@@ -26,7 +26,8 @@ def barred(like: Array) -> float:
 
 def needed_gain(value: Array, first: Array) -> Array:
     share = max(LEAST_GAIN, 100 * float(jnp.finfo(value.dtype).eps))
-    return jnp.maximum(share * jnp.abs(value), LEAST_OF_FIRST * first)
+    # However vast F was at first, a gain of 1 is one that a user would see.
+    return jnp.maximum(share * jnp.abs(value), jnp.minimum(LEAST_OF_FIRST * first, 1.0))
 
 
 def judge(rise: Array, other_rise: Array, value: Array, first_value: Array) -> tuple[Array, Array]:

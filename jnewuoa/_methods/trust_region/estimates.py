@@ -5,9 +5,10 @@ from jax import Array
 
 from jnewuoa._methods.method import Estimate
 from jnewuoa._methods.trust_region.frame import free_variables, scaled_gradient
-from jnewuoa._methods.trust_region.merit import centre_outputs, held
+from jnewuoa._methods.trust_region.merit import centre_outputs, curved_limits, held
 from jnewuoa._methods.trust_region.state import Search
 from jnewuoa._model.quadratic import hessian
+from jnewuoa._problem.limits import rounding_of
 from jnewuoa._problem.problem import Problem
 from jnewuoa._steps.active_set import multipliers_for
 from jnewuoa._xla.arrays import (
@@ -39,6 +40,16 @@ def estimate(problem: Problem, search: Search, x: Array) -> Estimate:
     return found if search.outputs is None else _of_outputs(problem, search, found, modelled)
 
 
+def _sides_reached(problem: Problem, search: Search) -> Array:
+    """For each nonlinear constraint: 1 if x_opt is on its upper limit, -1 on its lower, or 0."""
+    config, limits = problem.config, problem.options.limits
+    assert limits is not None
+    rounding = rounding_of(limits, search.frame.centre, held(search).sizes)[config.linear :]
+    levels = centre_outputs(search)[config.leading :]
+    lower, upper = (jnp.abs(levels - side) <= rounding for side in curved_limits(problem))
+    return upper.astype(config.dtype) - lower.astype(config.dtype)
+
+
 def _of_outputs(problem: Problem, search: Search, found: Estimate, modelled: Array) -> Estimate:
     """From the probes' differences if they are whole, and otherwise from the models."""
     config, kept, differences = problem.config, held(search), search.differences
@@ -66,7 +77,12 @@ def _of_outputs(problem: Problem, search: Search, found: Estimate, modelled: Arr
     axes = jnp.eye(config.n, bounds, dtype=config.dtype)
     normals = jnp.concatenate([axes, limits.matrix.T, normals], axis=1) * column(unit)
     equal = jnp.pad(limits.lower == limits.upper, (bounds, 0))
-    multipliers = multipliers_for(found.gradient * unit, normals, equal | (kept.multipliers != 0))
+    gradient, working = found.gradient * unit, equal | (kept.multipliers != 0)
+    if config.nonlinear:
+        # A last step within rounding of a limit may not have felt it. Such a row holds if it pulls.
+        sides = jnp.pad(_sides_reached(problem, search), (bounds + config.linear, 0))
+        working |= sides * multipliers_for(gradient, normals, working | (sides != 0)) > 0
+    multipliers = multipliers_for(gradient, normals, working)
     # The points never left a linear equality, so only the probes can tell what it costs.
     unseen = equal & (indices(equal.size) < bounds + config.linear) & ~measured
     return found._replace(multipliers=where(unseen, jnp.nan, multipliers)[bounds:])
