@@ -121,8 +121,8 @@ def speed_at(n: int, count: int) -> tuple[Any, ...]:
     theirs = optimize.NonlinearConstraint(functools.partial(curves, xp=np), -np.inf, 0)
     radii = {"initial_tr_radius": 0.3, "final_tr_radius": 1e-6}
 
-    def ours(rhoend: float) -> Any:
-        options = {"rhobeg": 0.3, "rhoend": rhoend, "driver": "fused"}
+    def ours(rhoend: float, ctol: float | None = None) -> Any:
+        options = {"rhobeg": 0.3, "rhoend": rhoend, "ctol": ctol, "driver": "fused"}
         return jn.multistart(chrosen, starts, constraints=limits, **options).runs.fun
 
     def cobyla() -> Any:
@@ -132,7 +132,7 @@ def speed_at(n: int, count: int) -> tuple[Any, ...]:
         options = {"method": "COBYQA", "constraints": theirs, "options": radii}
         return [optimize.minimize(chrosen, x, **options).fun for x in starts[:3]]
 
-    least = np.median(ours(1e-9))
+    least = np.median(ours(1e-8, ctol=0.0))  # a violation within ctol would lower it
 
     def error(values: Any) -> float:
         return float(np.median(np.abs(np.array(values) - least)))
