@@ -179,3 +179,15 @@ def test_minima_are_told_apart_in_their_own_units():
 def test_every_failure_says_what_to_try():
     for status in set(jn.Status) - {*SUCCESSES, jn.Status.RUNNING}:
         assert MESSAGES[status].count(".") >= 2
+
+
+def test_a_variable_that_cancels_out_gains_no_unit_from_rounding():
+    features = np.array([[1, 1, 1, 0], [1, 1, 0, 1], [1, 0, 1, 0], [1, 0, 0, 1], [1, 0, 0, 0]])
+    means = features.mean(axis=0)
+
+    def entropy(x):  # x[0] cancels, until the exponentials leave their range
+        return np.log(np.exp(features @ x).sum()) - means @ x if abs(x[0]) < 600 else np.nan
+
+    runs = [solve(entropy, np.full(4, start))[0] for start in np.linspace(0.05, 0.2, 10)]
+    assert all(res.success and res.fun == pytest.approx(np.log(5), abs=1e-9) for res in runs)
+    assert np.median([res.nfev for res in runs]) < 130

@@ -28,6 +28,7 @@ from jnewuoa._xla.arrays import (
     column_max,
     column_sums,
     diagonal,
+    divide,
     first_true,
     indices,
     put,
@@ -211,7 +212,7 @@ def _judge_axes(problem: Problem, search: Search) -> Search:
     )
     again = jnp.any(unit != frame.unit)
     # An axis along which F never changed goes back to its first points, whose values are known.
-    flat = gauge.is_flat(axes, level)
+    flat = gauge.is_idle(axes, level, divide(frame.unit, search.gauge.guess))
     unit = where(
         gauging & ~again & flat & (axes.failures == 0) & (unit > search.gauge.guess),
         search.gauge.guess,

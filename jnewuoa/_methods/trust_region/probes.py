@@ -162,9 +162,10 @@ def verify(problem: Problem, search: Search) -> Search:
     risen, leaps = checking.judge(rise, probe.other_rise, value, frame.first_value)
     near = probe.length <= checking.NEAR * take(jnp.maximum(sizes, frame.unit), probe.variable)
     wall = second & leaps & near
-    # Failures on both sides may be bad luck once, but not twice.
+    # Failures on both sides may be bad luck once, but not twice. Far along a level line they are
+    # only overflow.
     failed = jnp.minimum(rise, probe.other_rise) == jnp.inf
-    wall |= second & failed & (probe.turn > 1)
+    wall |= second & failed & (probe.turn > 1) & (near | (probe.turn == 3))
     risen &= ~failed | (probe.turn > 1)
 
     enough, shorter = risen | (probe.turn >= 2 * TRIES - 1), jnp.array(False)
