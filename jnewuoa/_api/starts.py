@@ -12,6 +12,7 @@ from jnewuoa._problem.checks import require_precision, working_dtype
 from jnewuoa._problem.constraints import LinearConstraint, as_constraints
 from jnewuoa._problem.labels import aligned
 from jnewuoa._problem.layout import Layout, as_arrays, is_traced
+from jnewuoa._problem.limits import is_matrix
 from jnewuoa._run.parse import configured
 
 
@@ -76,7 +77,7 @@ def _layout(bounds: list[Any], names: list[str], linear: list[LinearConstraint])
     layouts = [Layout.of(as_arrays(*pair)) for pair in zip(bounds, names, strict=True)]
     if linear and all(each.structure.num_nodes == 1 and each.shapes == ((),) for each in layouts):
         matrix = as_arrays(linear[0].A, "A")
-        if not (hasattr(matrix, "shape") or type(matrix) in (list, tuple)):
+        if not is_matrix(matrix):
             raise ValueError("With a count of starts, give lower or upper the structure of A.")
         rows = jax.tree.leaves(matrix)
         width = rows[0].shape[-1] if rows and rows[0].shape else 1

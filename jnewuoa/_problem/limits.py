@@ -40,12 +40,17 @@ def _array(value: Any, name: str) -> Any:
     return array
 
 
+def is_matrix(arrays: Any) -> bool:
+    """Whether A is an array or a list of rows, and not a structure like that of x0."""
+    return hasattr(arrays, "shape") or type(arrays) in (list, tuple)
+
+
 def _matrix(each: LinearConstraint, number: int, layout: Layout) -> Any:
     """A, which may have the structure of x0, with any axis of rows in front of each leaf."""
     name = f"A of constraint {number}"
     tree = as_arrays(each.A, name)
-    if hasattr(tree, "shape") or type(tree) in (list, tuple):
-        return _array(each.A, name)
+    if is_matrix(tree):
+        return _array(tree, name)
     for axes in (0, 1):
         rows = {leaf.shape[:axes] for leaf in jax.tree.leaves(tree)}
         if len(rows) == 1 and Layout.of(tree, axes) == layout:

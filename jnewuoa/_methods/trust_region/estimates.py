@@ -5,10 +5,9 @@ from jax import Array
 
 from jnewuoa._methods.method import Estimate
 from jnewuoa._methods.trust_region.frame import free_variables, scaled_gradient
-from jnewuoa._methods.trust_region.merit import centre_outputs, curved_limits, held
+from jnewuoa._methods.trust_region.merit import centre_outputs, curved_limits, curved_rounding, held
 from jnewuoa._methods.trust_region.state import Search
 from jnewuoa._model.quadratic import hessian
-from jnewuoa._problem.limits import rounding_of
 from jnewuoa._problem.problem import Problem
 from jnewuoa._steps.active_set import multipliers_for
 from jnewuoa._xla.arrays import (
@@ -42,9 +41,7 @@ def estimate(problem: Problem, search: Search, x: Array) -> Estimate:
 
 def _sides_reached(problem: Problem, search: Search) -> Array:
     """For each nonlinear constraint: 1 if x_opt is on its upper limit, -1 on its lower, or 0."""
-    config, limits = problem.config, problem.options.limits
-    assert limits is not None
-    rounding = rounding_of(limits, search.frame.centre, held(search).sizes)[config.linear :]
+    config, rounding = problem.config, curved_rounding(problem, search)
     levels = centre_outputs(search)[config.leading :]
     lower, upper = (jnp.abs(levels - side) <= rounding for side in curved_limits(problem))
     return upper.astype(config.dtype) - lower.astype(config.dtype)

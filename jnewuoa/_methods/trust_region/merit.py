@@ -101,6 +101,13 @@ def curved_limits(problem: Problem) -> tuple[Array, Array]:
     return limits.lower[linear:], limits.upper[linear:]
 
 
+def curved_rounding(problem: Problem, search: Search) -> Array:
+    """The rounding error of each nonlinear constraint at x_opt."""
+    limits = problem.options.limits
+    assert limits is not None
+    return rounding_of(limits, search.frame.centre, held(search).sizes)[problem.config.linear :]
+
+
 def violation_of(problem: Problem, kept: Outputs, outputs: Array) -> Array:
     """‖v‖ at a point, or at each of several."""
     levels = jnp.atleast_2d(outputs)[:, problem.config.leading :]
@@ -242,7 +249,7 @@ def dormant(problem: Problem, search: Search) -> Array:
     """
     config, limits, kept = problem.config, problem.options.limits, held(search)
     assert limits is not None
-    rounding = rounding_of(limits, search.frame.centre, kept.sizes)[config.linear :]
+    rounding = curved_rounding(problem, search)
     noise = jnp.maximum(DORMANT * limits.ctol, rounding)
     levels, active = kept.values[:, config.leading :], column(search.points.active)
     gaps = (
