@@ -6,6 +6,7 @@ No other module imports from `jax.experimental`, `jax.extend`, `jax.core` or `ja
 import contextlib
 import functools
 import importlib
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -107,13 +108,21 @@ def executable_codec() -> Any:
     return None
 
 
-@functools.cache
+_client_lock = threading.Lock()
+
+
 def synchronous_cpu() -> Any:
     """A CPU device whose programs run on the thread that calls them.
 
     JAX's own hands each call to another thread, which doubles the cost of a step. Its switch for
     that is global, so this device belongs to a client of our own.
     """
+    with _client_lock:  # threads that each made a client would each compile for it
+        return _own_cpu()
+
+
+@functools.cache
+def _own_cpu() -> Any:
     with contextlib.suppress(Exception):
         make = _find("make_cpu_client", "jax._src.lib.xla_client", "jaxlib.xla_client")
         return make(asynchronous=False).devices()[0]
