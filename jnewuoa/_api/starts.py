@@ -1,6 +1,5 @@
 """Starts spread over a box, or over the part of it that `keep_feasible` allows."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -62,9 +61,9 @@ def spread_starts(count: Any, key: jax.Array | None, given: Mapping[str, Any]) -
             f"A count of starts needs finite lower and upper; got {lower} and {upper}. "
             "Pass the starts as points instead."
         )
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The balance properties")  # any count will do here
-        design = qmc.Sobol(layout.size, seed=0).random(count).astype(dtype)
+    # Any count will do here, and SciPy warns only of a first draw that is no power of two.
+    sobol = qmc.Sobol(layout.size, seed=0)
+    design = np.concatenate([sobol.random(1), sobol.random(count - 1)], dtype=dtype)
     shift: Any = np.zeros(layout.size, dtype)
     if key is not None:
         shift = jax.random.uniform(key, (layout.size,), dtype)
