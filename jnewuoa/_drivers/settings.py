@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jnewuoa._objective.blackbox import Blackbox
+from jnewuoa._objective.together import box_of
 from jnewuoa._problem import checks
 from jnewuoa._problem.constraints import as_constraints
 from jnewuoa._problem.layout import is_traced
@@ -76,7 +76,7 @@ def split(fun: Any, given: Mapping[str, Any]) -> tuple[Settings, dict[str, Any]]
         fun,
         *(getattr(each, "fun", None) for each in as_constraints(given.get("constraints"))),
     )
-    on_host = any(isinstance(part, Blackbox) for part in parts)
+    on_host = any(map(box_of, parts))
     if on_host and given.get("noise_key") is not None:
         raise ValueError(
             "noise_key is for JAX objectives. A blackbox draws its own random numbers."
