@@ -1,6 +1,7 @@
 """`scipy_method`."""
 
 import doctest
+import time
 
 import numpy as np
 import pytest
@@ -250,3 +251,36 @@ def test_minimize_scalar_tolerance_and_refusals():
 def test_the_docstring_example():
     (example,) = doctest.DocTestFinder().find(jn.scipy_method)
     assert doctest.DocTestRunner().run(example) == (0, 6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["nelder-mead", "pattern"])
+def test_fatol_without_a_model(method):
+    fun = Logged(lambda x: 1e12 * ((x - [1 / 3, np.pi]) ** 2).sum())
+    options = {"method": method, "xatol": 1e-4, "fatol": 1e-8}
+    res = optimize.minimize(fun, [0.0, 0.0], method=jn.scipy_method, options=options)
+    assert res.success and res.fun < 1e-8 and res.nfev == len(fun.calls)
+
+
+@pytest.mark.parametrize("more", [0, 3])
+def test_the_runs_for_fatol_share_maxtime(monkeypatch, more):
+    """The clock counts evaluations, and the time is up as the first run ends, or just after."""
+    fun, options = Logged(lambda x: 1e8 * chrosen(x)), {"xatol": 1e-2}
+    limit = scipy_minimize(fun.fun, options=options).nfev + more
+    monkeypatch.setattr(time, "monotonic", lambda: float(len(fun.calls)))
+    res = scipy_minimize(fun, options=options | {"fatol": 1e-8, "maxtime": limit})
+    assert res.status == jn.Status.MAXTIME and res.nfev == len(fun.calls) == limit
+
+
+def test_a_callback_of_trust_constr():
+    seen = []
+
+    def callback(xk, state):
+        np.testing.assert_array_equal(xk, state.x)
+        seen.append((state.nit, state.fun, state.constr_violation))
+        return state.nit == 12
+
+    res = scipy_minimize(callback=callback)
+    assert res.status == jn.Status.CALLBACK and len(seen) == 12 and seen[-1] == (12, res.fun, 0)
+    scipy_minimize(callback=lambda xk, own="kept": seen.append(own), options={"maxfev": 1})
+    assert seen[-1] == "kept"

@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -41,7 +42,7 @@ def scipy_method(
         bounds: a `Bounds`, or a (min, max) pair for each variable. No evaluation leaves them.
         constraints: SciPy's classes or dicts, or ours, alone or in a list. They too are called on
             the host, once at each point.
-        callback: has either of SciPy's signatures, and is called after every evaluation.
+        callback: has any of SciPy's signatures, and is called after every evaluation.
         tol: the accuracy wanted in x, which sets `rhoend`. 0 asks for all that rounding allows.
         **options: those of `jnewuoa.minimize`, and of SciPy's Nelder-Mead, Powell, COBYLA, COBYQA
             and scalar methods. `docs/migrating.md` says what each does here.
@@ -75,9 +76,10 @@ def scipy_method(
     if callback is not None or return_all:
         ours["callback"] = watcher
 
+    began = time.monotonic()
     result = jax.device_get(minimize(fun, start, args, **ours))
     if fatol is not None:
-        result = _refine(fun, args, result, ours, fatol, watcher)
+        result = _refine(fun, args, result, ours, fatol, watcher, began)
     if x0 is None:
         _check_bracket(result, options.get("bracket"), bounds)
     extras = {"history": result.history, "aux": result.aux, "allvecs": watcher.points}
@@ -118,17 +120,18 @@ class _OfScalar:
 
 
 class _Watcher:
-    """Our callback: it serves either of SciPy's signatures, and `return_all`."""
+    """Our callback: it serves each of SciPy's signatures, and `return_all`."""
 
     def __init__(self, callback: Callable[..., Any] | None, keep: bool) -> None:
         self._callback = callback
         self.points: list[np.ndarray] | None = [] if keep else None
         self.earlier = 0  # evaluations in runs before this one
         try:
-            names = set(inspect.signature(callback).parameters) if callback else set()
+            signature = inspect.signature(callback)  # type: ignore[arg-type]
         except (TypeError, ValueError):
-            names = set()
-        self._wants_result = names == {"intermediate_result"}
+            signature = inspect.Signature()
+        self._wants_result = set(signature.parameters) == {"intermediate_result"}
+        self._wants_state = _takes(signature, 2) and not _takes(signature, 1)
 
     def __call__(self, result: Result) -> bool:
         from scipy.optimize import OptimizeResult
@@ -138,12 +141,23 @@ class _Watcher:
         if self._callback is None:
             return False
         shown = OptimizeResult(_essentials(result, self.earlier))
+        shown.update(constr_violation=shown.maxcv, grad=np.array(result.grad))  # trust-constr's
         if self._wants_result:
             answer = self._callback(intermediate_result=shown)
+        elif self._wants_state:
+            answer = self._callback(shown.x.copy(), shown)
         else:
             answer = self._callback(shown.x)
         is_flag = getattr(answer, "shape", None) == () and getattr(answer, "dtype", None) == "bool"
         return answer is True or (is_flag and bool(answer))
+
+
+def _takes(signature: inspect.Signature, count: int) -> bool:
+    try:
+        signature.bind(*[None] * count)
+    except TypeError:
+        return False
+    return True
 
 
 def _refine(
@@ -153,10 +167,12 @@ def _refine(
     options: dict[str, Any],
     fatol: float,
     watcher: _Watcher,
+    began: float,
 ) -> Result:
     """Go on at finer radii until F varies by at most `fatol` over the last one.
 
-    As in Nelder-Mead, this is a demand beside that on x, and never a reason to stop sooner.
+    As in Nelder-Mead, this is a demand beside that on x, and never a reason to stop sooner. Without
+    a model, the variation is how far F fell in the last finer run. All the runs share the limits.
     """
     scale, budget = np.asarray(options.get("scale", 1.0), float), options.get("maxfev")
     radius = options.get("rhoend", min(DEFAULT_RHOEND, options.get("rhobeg", np.inf)))
@@ -165,18 +181,25 @@ def _refine(
         for name, value in options.items()
         if name not in ("checkpoint", "checkpoint_every", "resume")
     }
+    deadline, fall = began + options.get("maxtime", np.inf), np.inf
     while result.status == Status.CONVERGED:
         spacing = np.finfo(result.x.dtype).eps * np.maximum(np.abs(result.x) / scale, 1.0)
-        if radius <= spacing.min() or not _variation(result, radius * scale, options) > fatol:
+        variation = _variation(result, radius * scale, options)
+        if radius <= spacing.min() or (fall if np.isnan(variation) else variation) <= fatol:
             break
         watcher.earlier = int(result.nfev)
         if budget is not None:
             if watcher.earlier >= budget:
                 return dataclasses.replace(result, _status=np.int32(Status.MAXFEV))
             options["maxfev"] = budget - watcher.earlier
+        if "maxtime" in options:
+            options["maxtime"] = deadline - time.monotonic()
+            if options["maxtime"] <= 0:
+                return dataclasses.replace(result, _status=np.int32(Status.MAXTIME))
         options["rhobeg"] = max(radius, REFINEMENT * spacing.max())
         options["rhoend"] = radius = radius / REFINEMENT
-        result = _joined(result, jax.device_get(minimize(fun, result.x, args, **options)))
+        finer = _joined(result, jax.device_get(minimize(fun, result.x, args, **options)))
+        result, fall = finer, abs(result.fun - finer.fun)
     return result
 
 
