@@ -1,6 +1,7 @@
 """Ctrl-C, and other signals, while the solver and not the objective is at work."""
 
 import contextlib
+import faulthandler
 import itertools
 import signal
 import sys
@@ -90,3 +91,23 @@ def test_a_run_on_another_thread_needs_no_handler():
     with ThreadPoolExecutor(1) as pool:
         found = pool.submit(jn.multistart, jn.blackbox(chrosen), STARTS).result()
     assert_same(found, jn.multistart(jn.blackbox(chrosen), STARTS))
+
+
+@pytest.mark.skipif(not hasattr(faulthandler, "register"), reason="needs POSIX signals")
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+def test_faulthandler_keeps_its_signal_during_a_run_and_after(tmp_path, number):
+    seen = []
+
+    def fun(x):
+        if not seen:
+            signal.raise_signal(number)
+        return chrosen(x)
+
+    with handling(number, lambda *_: seen.append(1)), open(tmp_path / "dumps", "w") as file:
+        faulthandler.register(number, file, all_threads=False, chain=True)
+        try:
+            assert jn.multistart(jn.blackbox(fun), STARTS).best.success
+            signal.raise_signal(number)
+        finally:
+            faulthandler.unregister(number)
+    assert (tmp_path / "dumps").read_text().count("most recent call first") == len(seen) == 2

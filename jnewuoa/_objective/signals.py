@@ -1,6 +1,7 @@
 """Holding back Ctrl-C while the solver works, so that it never costs a value that has arrived."""
 
 import contextlib
+import ctypes
 import functools
 import os
 import signal
@@ -12,6 +13,29 @@ T = TypeVar("T")
 # Those whose handlers often raise: Ctrl-C, a timeout, and a batch system's notice.
 _NAMES = ("SIGINT", "SIGALRM", "SIGTERM", "SIGHUP", "SIGUSR1", "SIGUSR2")
 _SIGNALS = [getattr(signal, name) for name in _NAMES if hasattr(signal, name)]
+# More bytes than any platform's `struct sigaction`, which is only ever copied here.
+_ACTION_BYTES = 512
+_sigaction = getattr(ctypes.CDLL(None), "sigaction", None) if os.name == "posix" else None
+
+
+def _set_python_handler(number: int, handler: Callable[..., Any]) -> None:
+    """Change what Python calls, and nothing else.
+
+    `signal.signal` also resets the system's record, which may hold `faulthandler`'s handler or a
+    library's, and the choice of `signal.siginterrupt`.
+    """
+    action = ctypes.create_string_buffer(_ACTION_BYTES)
+    known = _sigaction is not None and _sigaction(int(number), None, action) == 0
+    try:
+        signal.signal(number, handler)
+    finally:
+        if _sigaction is not None and known:
+            _sigaction(int(number), action, None)
+
+
+def _restore(number: int, ours: Callable[..., Any], theirs: Callable[..., Any]) -> None:
+    if signal.getsignal(number) is ours:  # the objective may have set its own
+        _set_python_handler(number, theirs)
 
 
 class Gate:
@@ -27,22 +51,22 @@ class Gate:
     @contextlib.contextmanager
     def shut(self) -> Iterator[None]:
         """Only the main thread has handlers, so on another this does nothing."""
-        replaced = []
         try:
-            with contextlib.suppress(ValueError):
-                for number in _SIGNALS:
-                    if callable(theirs := signal.getsignal(number)):
-                        ours = functools.partial(self._receive, theirs)
-                        replaced.append((number, ours, theirs))
-                        signal.signal(number, ours)
-            self._shut = True
-            yield
+            with contextlib.ExitStack() as restoring:
+                self._stand_in(restoring)
+                self._shut = True
+                yield
         finally:
-            for number, ours, theirs in replaced:
-                if signal.getsignal(number) is ours:  # the objective may have set its own
-                    signal.signal(number, theirs)
             self._shut = False
             self._release()
+
+    def _stand_in(self, restoring: contextlib.ExitStack) -> None:
+        with contextlib.suppress(ValueError):
+            for number in _SIGNALS:
+                if callable(theirs := signal.getsignal(number)):
+                    ours = functools.partial(self._receive, theirs)
+                    restoring.callback(_restore, number, ours, theirs)
+                    _set_python_handler(number, ours)
 
     def through(self, function: Callable[..., T], *arguments: Any) -> T:
         """Call the user's code, or wait for it."""
