@@ -1,5 +1,6 @@
 """Objectives that run on the host, as ordinary Python."""
 
+import copy
 import functools
 import itertools
 import os
@@ -27,6 +28,11 @@ class _Caller:
         self.function, self.args, self.skip = box._function, args, box._skip
         # The user's own setting holds neither in our scope nor on another thread.
         self.has_float64, self.process = has_float64, os.getpid()
+
+    def of(self, function: Callable[..., Any]) -> "_Caller":
+        other = copy.copy(self)
+        other.function = function
+        return other
 
 
 def _call(caller: _Caller, x: Any, _tag: Any = None) -> Any:
@@ -56,6 +62,8 @@ class Blackbox:
     _executor: Executor | None
     _vectorized: bool
     _skip: bool
+    _for_worker: Callable[..., Callable[..., Any]] | None = None
+    """Given a call's arguments, what to send to the executor in place of the function."""
 
     def __call__(self, x: Any, *args: Any) -> Any:
         return self._function(x, *args)
@@ -110,7 +118,7 @@ class HostObjective:
         self, box: Blackbox, args: tuple[Any, ...], config: Config, has_float64: bool
     ) -> None:
         self._caller = _Caller(box, args, has_float64)
-        self._executor, self.config = box._executor, config
+        self._executor, self._for_worker, self.config = box._executor, box._for_worker, config
         self._prepaid: list[tuple[np.ndarray, Any]] = []
         self.concurrent = box._executor is not None
         self.vectorized, self.gate = box._vectorized, Gate()
@@ -165,7 +173,11 @@ class HostObjective:
     def _submit(self, x: np.ndarray) -> Future[Any]:
         assert self._executor is not None
         tag = os.getpid(), next(_CALL_NUMBERS)
-        return self._executor.submit(_call, self._caller, self._argument(x), tag)
+        caller = self._caller
+        if self._for_worker is not None:
+            packer = caller.of(self._for_worker)
+            caller = caller.of(self.gate.through(_call, packer, self._argument(x)))
+        return self._executor.submit(_call, caller, self._argument(x), tag)
 
     def evaluate_all(self, points: Sequence[np.ndarray]) -> list[Evaluation]:
         """Evaluate points in the fastest way that the blackbox offers."""

@@ -1,7 +1,10 @@
 """The objective and the nonlinear constraints as one function, so that a point is one
 evaluation."""
 
-from collections.abc import Callable, Sequence
+import functools
+import pickle
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -55,6 +58,20 @@ class Together:
             return FAILED
         return ((value, parts), aux) if self.has_aux else (value, parts)
 
+    def for_worker(self, stays: tuple[bool, ...], x: Any, *args: Any) -> "Together":
+        """What another process needs for this point. The parts that stay are evaluated now."""
+
+        def sent(function: Any, stay: bool) -> Any:
+            if not stay:
+                return _without_executor(function)
+            try:
+                return functools.partial(_give, self._call(function, x, args, {}))
+            except Exception as error:  # it counts only if the parts before it succeed
+                return functools.partial(_raise, error)
+
+        fun, *functions = map(sent, (self.fun, *self.functions), stays)
+        return replace(self, fun=fun, functions=tuple(functions))
+
     def _shared_out(self, values: Any) -> list[Any]:
         sizes = [size for f, size in zip(self.functions, self.sizes, strict=True) if f is None]
         if len(sizes) == 1 or is_lone_failure(values):
@@ -78,18 +95,59 @@ class Together:
             point = order.unflatten(
                 [pick(a).copy() if isinstance(a, np.ndarray) else pick(a) for a in leaves]
             )
+            if isinstance(function, AsSciPyCalls) and box and box._vectorized:
+                rows = [np.reshape(a, (len(a), -1)) for a in jax.tree.leaves(point)]
+                return box(np.concatenate(rows, axis=1), *function.args)
             return function(point, *args, **keywords)
 
         try:
             if self.vectorized == bool(box and box._vectorized):
                 return at(lambda leaf: leaf)
             if self.vectorized:
-                return np.array([at(lambda leaf, i=i: leaf[i]) for i in range(len(leaves[0]))])  # type: ignore[misc]
-            return np.asarray(at(lambda leaf: leaf[None]))[0]
+                return _stacked([at(lambda leaf, i=i: leaf[i]) for i in range(len(leaves[0]))])  # type: ignore[misc]
+            return _first(at(lambda leaf: leaf[None]))
         except Exception:
             if box is None or not box._skip:
                 raise
             return FAILED
+
+
+def _stacked(values: list[Any]) -> Any:
+    if isinstance(values[0], Mapping):
+        return {key: _stacked([value[key] for value in values]) for key in values[0]}
+    return np.array(values)
+
+
+def _first(batch: Any) -> Any:
+    if isinstance(batch, Mapping):
+        return {key: _first(part) for key, part in batch.items()}
+    return np.asarray(batch)[0]
+
+
+def _give(value: Any, *_: Any) -> Any:
+    return value
+
+
+def _raise(error: Exception, *_: Any) -> Any:
+    raise error
+
+
+def _without_executor(function: Any) -> Any:
+    """An executor cannot leave its process."""
+    if isinstance(function, AsSciPyCalls):
+        return replace(function, function=_without_executor(function.function))
+    return replace(function, _executor=None) if isinstance(function, Blackbox) else function
+
+
+def _stays(function: Any, box: Blackbox) -> bool:
+    """Whether a part beside the box is one that its pool cannot be sent, such as a lambda."""
+    if box_of(function) is box or not isinstance(box._executor, ProcessPoolExecutor):
+        return False
+    try:
+        pickle.dumps(_without_executor(function))
+    except Exception:
+        return True
+    return False
 
 
 def together(fun: Any, constraints: Sequence[Constraint], config: Config) -> Any:
@@ -101,8 +159,9 @@ def together(fun: Any, constraints: Sequence[Constraint], config: Config) -> Any
     vectorized = isinstance(fun, Blackbox) and fun._vectorized
     joined = Together(fun, functions, sizes, config.has_aux, vectorized)
     box = next(filter(None, map(box_of, (fun, *functions))), None)
-    return (
-        joined
-        if box is None
-        else replace(box, _function=joined, _vectorized=vectorized, _skip=False)
+    if box is None:
+        return joined
+    stays = tuple(_stays(function, box) for function in (fun, *functions))
+    return Blackbox(
+        joined, box._executor, vectorized, False, functools.partial(joined.for_worker, stays)
     )
