@@ -62,6 +62,13 @@ def failing(number):
     return fail
 
 
+@pytest.fixture(autouse=True)
+def own_complaints(monkeypatch):
+    """Or a later test's solve would warn of them."""
+    monkeypatch.setattr(store, "_complaints", {})
+    monkeypatch.setattr(store, "_untold", [])
+
+
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
     monkeypatch.setenv("JNEWUOA_CACHE_DIR", str(tmp_path / "programs"))
@@ -395,3 +402,36 @@ def test_no_entry_holds_anything_of_the_users(first):
     secrets = [b"confidential", b"1.23456789", *(number.tobytes() for number in numbers)]
     assert len(entries) == first["traced"]
     assert not [secret for secret in secrets for entry in entries if secret in entry.read_bytes()]
+
+
+def test_another_level_of_optimization_is_another_program(folder):
+    before = jax.config.jax_optimization_level
+    assert compiles()
+    jax.config.update("jax_optimization_level", "O1")
+    try:
+        assert compiles() and not compiles()
+    finally:
+        jax.config.update("jax_optimization_level", before)
+    assert not compiles()
+
+
+@posix
+@pytest.mark.parametrize("cause", ["File exists", "can write to it", "No space left"])
+def test_a_folder_that_cannot_be_used_has_one_complaint(folder, monkeypatch, cause):
+    if cause == "File exists":
+        folder.touch()
+    elif cause == "can write to it":
+        folder.mkdir()
+        folder.chmod(0o777)
+    else:
+        monkeypatch.setattr(os, "replace", failing(errno.ENOSPC))
+    assert compiles(2)
+    message = store.complaint()
+    assert str(folder) in message and cause in message
+    assert compiles(3) and store.complaint() is None
+
+
+@pytest.mark.parametrize("place", ["off", "programs"])
+def test_no_complaint_of_a_folder_that_works_or_is_off(home, monkeypatch, place):
+    monkeypatch.setenv("JNEWUOA_CACHE_DIR", place)
+    assert compiles() and store.complaint() is None

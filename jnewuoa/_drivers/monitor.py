@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
 from jnewuoa._extras import require
@@ -14,10 +15,15 @@ from jnewuoa._extras import require
 PATIENCE = 1.0
 
 
-def wants_stop(callback: Callable[[Any], Any] | None, shown: Any) -> bool:
-    """Call the callback. It asks to stop by returning True or by raising `StopIteration`."""
+def wants_stop(callback: Callable[[Any], Any] | None, shown: Any, has_float64: bool) -> bool:
+    """Call the callback. It asks to stop by returning True or by raising `StopIteration`.
+
+    It runs with the user's own setting of float64, which holds neither in our scope nor on XLA's
+    threads.
+    """
     try:
-        answer: Any = None if callback is None else callback(shown)
+        with jax.enable_x64(has_float64):
+            answer: Any = None if callback is None else callback(shown)
     except StopIteration:
         return True
     return np.ndim(answer) == 0 and np.asarray(answer).dtype == bool and bool(answer)
@@ -56,10 +62,12 @@ class Progress:
             yield
             return
         timer = threading.Timer(PATIENCE, self._bar.set_description, (reason,))
-        timer.start()
+        with contextlib.suppress(RuntimeError):  # no thread is to be had
+            timer.start()
         try:
             yield
         finally:
             timer.cancel()
-            timer.join()
+            if timer.is_alive():
+                timer.join()
             self._bar.set_description("")

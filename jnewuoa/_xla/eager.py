@@ -3,11 +3,12 @@
 import contextlib
 import functools
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from typing import Any, TypeVar
 
 import jax
 
+from jnewuoa._xla import threads
 from jnewuoa._xla.devices import on_cpu
 from jnewuoa._xla.programs import CompilerOptions
 from jnewuoa._xla.unstable import setting
@@ -60,13 +61,10 @@ def for_lanes() -> CompilerOptions:
 def aside(function: Callable[..., T], *arguments: Any) -> Future[T]:
     """Call a function that compiles on a thread of its own.
 
-    That lets several compile at once. Compiling also fragments a thread's heap, and each call of a
-    program makes hundreds of small allocations in the caller's.
+    That lets several compile at once, and lets Ctrl-C end the wait. Compiling also fragments a
+    thread's heap, and each call of a program makes hundreds of small allocations in the caller's.
     """
-    pool = ThreadPoolExecutor(1)
-    future = pool.submit(function, *arguments)
-    pool.shutdown(wait=False)
-    return future
+    return threads.start(function, *arguments)
 
 
 def callable_anywhere(program: jax.stages.Compiled, holds_nan: bool = False) -> Callable[..., Any]:

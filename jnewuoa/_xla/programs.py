@@ -9,6 +9,7 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
+from weakref import WeakValueDictionary
 
 import jax
 
@@ -19,6 +20,8 @@ KEPT_PROGRAMS = 40
 
 _programs: OrderedDict[Hashable, Any] = OrderedDict()
 _lock = threading.Lock()
+# A lock for each key that is being made, so that threads which need one thing make it once.
+_turns: WeakValueDictionary[Hashable, Any] = WeakValueDictionary()
 
 
 def remembered(key: Any, make: Callable[[], T]) -> T:
@@ -27,11 +30,16 @@ def remembered(key: Any, make: Callable[[], T]) -> T:
         if (found := _programs.get(key)) is not None:
             _programs.move_to_end(key)
             return found
-    made = make()
-    with _lock:
-        made = _programs.setdefault(key, made)
-        while len(_programs) > KEPT_PROGRAMS:
-            _programs.popitem(last=False)
+        turn = _turns.setdefault(key, threading.RLock())
+    with turn:
+        with _lock:
+            if (found := _programs.get(key)) is not None:
+                return found
+        made = make()
+        with _lock:
+            _programs[key] = made
+            while len(_programs) > KEPT_PROGRAMS:
+                _programs.popitem(last=False)
     return made
 
 

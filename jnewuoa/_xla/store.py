@@ -27,6 +27,21 @@ DEFAULT_MEGABYTES = 256
 _ENTRY = re.compile(r"[0-9a-f]{64}\.(program|[0-9a-f]{32}\.tmp)")
 # A temporary file of this age, in seconds, was left by a process that died.
 _ABANDONED = 3600
+# JAX's settings that change the code of a program. Not every version has them all.
+_SETTINGS = (
+    "jax_disable_most_optimizations",
+    "jax_optimization_level",
+    "jax_memory_fitting_level",
+    "jax_exec_time_optimization_effort",
+    "jax_memory_fitting_effort",
+    "jax_compiler_enable_remat_pass",
+    "jax_xla_profile_version",
+    "jax_default_matmul_precision",
+)
+
+# The first complaint about each folder, and those that the user has yet to see.
+_complaints: dict[Path | None, str] = {}
+_untold: list[str] = []
 
 
 def _source_digest() -> str | None:
@@ -83,15 +98,15 @@ def _is_private(status: os.stat_result) -> bool:
     return status.st_uid == os.geteuid() and not status.st_mode & 0o022
 
 
-def _path(description: str, device: Any) -> Path | None:
-    if _SOURCE is None or executable_codec() is None or (place := folder()) is None:
-        return None
+def _path(place: Path, description: str, device: Any) -> Path:
     place.mkdir(0o700, parents=True, exist_ok=True)
+    if not _is_private(place.stat()):
+        raise PermissionError("another user owns it or can write to it")
     versions = sys.version, jax.__version__, jaxlib.__version__, device.client.platform_version
-    flags = os.environ.get("XLA_FLAGS"), setting("jax_disable_most_optimizations", False)
+    flags = os.environ.get("XLA_FLAGS"), [setting(name, None) for name in _SETTINGS]
     key = description, _SOURCE, versions, flags, device.device_kind, device.id, _processor()
     name = hashlib.sha256(repr(key).encode()).hexdigest()
-    return place / f"{name}.program" if _is_private(place.stat()) else None
+    return place / f"{name}.program"
 
 
 def _seal(path: Path, payload: bytes) -> bytes:
@@ -142,12 +157,37 @@ def stored(
 
     `compile_` must not be served by JAX's own cache, whose programs serialize without their code.
     """
-    path = None
+    place = path = None
+    try:
+        if _SOURCE and executable_codec() and (place := folder()):
+            path = _path(place, description, device)
+    except Exception as error:
+        _complain(place, error)
+    if path is None:
+        return compile_()
     with contextlib.suppress(Exception):
-        if (path := _path(description, device)) is not None:
-            return _load(path, device)
+        return _load(path, device)
     program = compile_()
-    if path is not None:
-        with contextlib.suppress(Exception):
-            _keep(path, program)
+    try:
+        _keep(path, program)
+    except Exception as error:
+        _complain(place, error)
     return program
+
+
+def _complain(place: Path | None, error: Exception) -> None:
+    cause = getattr(error, "strerror", None) or error
+    message = (
+        f"Compiled solvers cannot be kept in {place or 'the cache folder'} ({cause}), so each "
+        "process compiles them again. Set JNEWUOA_CACHE_DIR to a folder that only you can write "
+        "to, or to 'off'."
+    )
+    if _complaints.setdefault(place, message) is message:
+        _untold.append(message)
+
+
+def complaint() -> str | None:
+    """Why a folder cannot be used, once for each. It is for the user's own thread to warn."""
+    with contextlib.suppress(IndexError):
+        return _untold.pop() if _untold else None
+    return None

@@ -5,7 +5,7 @@ A chunk has a fixed size, so that one compiled program serves any number of star
 
 import functools
 import threading
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, wait
 from typing import Any
 
 import jax
@@ -20,9 +20,9 @@ from jnewuoa._drivers.monitor import Progress
 from jnewuoa._objective.traced import subkey
 from jnewuoa._problem.evaluation import best_among
 from jnewuoa._run.result import Result, Runs, best_of, first_rows, runs_of, score_in
-from jnewuoa._xla import programs
+from jnewuoa._xla import programs, threads
 from jnewuoa._xla.devices import on_cpu, usable_cores
-from jnewuoa._xla.eager import for_lanes, for_one_kernel
+from jnewuoa._xla.eager import aside, for_lanes, for_one_kernel
 from jnewuoa._xla.meshes import is_spread, on_mesh_of, whole
 
 # A chunk of runs one after another has about this many Hessian entries, within these limits: some
@@ -121,11 +121,8 @@ def _compiled_chunk(blueprint: Blueprint, job: Job) -> jax.stages.Compiled:
     options = options if job.objective.program.fits_one_kernel else ()
     with jax.disable_jit(False):  # or every run of the chunk would be traced
         arguments = job, np.int32(0)
-        return (
-            programs.jitted(_solve_chunk, (blueprint,), arguments, options)
-            .lower(*arguments)
-            .compile()
-        )
+        lowered = programs.jitted(_solve_chunk, (blueprint,), arguments, options).lower(*arguments)
+    return aside(lowered.compile).result()
 
 
 def solve_on_threads(blueprint: Blueprint, job: Job, progress: Progress) -> tuple[Result, Runs]:
@@ -170,11 +167,13 @@ def solve_on_threads(blueprint: Blueprint, job: Job, progress: Progress) -> tupl
                     leaders[:] = [rivals[best_among(scores, np.True_, np)]]
                     progress.report(float(best.fun), int(results.nfev.sum()), taken)
 
-    with ThreadPoolExecutor(workers) as pool:
-        try:
-            for future in [pool.submit(work) for _ in range(min(workers, count))]:
-                future.result()
-        finally:
-            with lock:
-                claimed = count  # after Ctrl-C or an error, start nothing more
+    futures: list[Future[None]] = []
+    try:
+        futures += (threads.start(work) for _ in range(min(workers, count)))
+        for future in futures:
+            future.result()
+    finally:
+        with lock:
+            claimed = count  # after Ctrl-C or an error, start nothing more
+        wait(futures)
     return leaders[0][1], runs

@@ -96,10 +96,11 @@ def _result(run: _Run) -> Result:
 
 def _consult(blueprint: Blueprint, run: _Run) -> _Run:
     """Show the result so far to the callback, which may stop the run."""
+    has_float64 = jax.enable_x64.value
 
     def ask(result: Result) -> np.bool_:
         shown = structured(jax.device_get(result), blueprint.config)
-        return np.bool_(wants_stop(blueprint.callback, shown))
+        return np.bool_(wants_stop(blueprint.callback, shown, has_float64))
 
     stop = io_callback(ask, jax.ShapeDtypeStruct((), bool), _result(run))
     status = jnp.where(stop & ~run.state.done, code(Status.CALLBACK), run.state.status)

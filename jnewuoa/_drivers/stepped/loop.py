@@ -4,7 +4,8 @@ import contextlib
 import queue
 import time
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
+from concurrent.futures import wait as wait_for
 from typing import Any
 
 import jax
@@ -21,6 +22,7 @@ from jnewuoa._problem.status import Status
 from jnewuoa._run.result import structured
 from jnewuoa._run.state import State
 from jnewuoa._storage.checkpoint import save
+from jnewuoa._xla import threads
 
 # With an executor, at most this many runs have points out at once.
 MAX_ACTIVE_RUNS = 4096
@@ -131,14 +133,15 @@ class Loop:
                 raise
 
         ours, *others = (self._new_stacks(1)[0] for _ in range(workers))
-        with ThreadPoolExecutor(workers) as pool:
-            try:
-                futures = [pool.submit(assist, stack) for stack in others]
-                work(ours)
-                for future in futures:
-                    future.result()
-            finally:
-                self._aborted = True  # after Ctrl-C or an error, the others stop too
+        futures: list[Future[None]] = []
+        try:
+            futures += (threads.start(assist, stack) for stack in others)
+            work(ours)
+            for future in futures:
+                future.result()
+        finally:
+            self._aborted = True  # after Ctrl-C or an error, the others stop too
+            wait_for(futures)
 
     def _in_batches(self, objective: HostObjective) -> None:
         stacks = self._new_stacks(self._ledger.count)
@@ -215,7 +218,8 @@ class Loop:
         self._stop_if_late(stack)
         for lane in lanes if callback is not None else ():
             shown = structured(result_of(stack.solver, stack.run(lane)), config)
-            if self._gate.through(wants_stop, callback, shown) and not stack.done(lane):
+            stop = self._gate.through(wants_stop, callback, shown, self._settings.has_float64)
+            if stop and not stack.done(lane):
                 stack.stopped[lane] = Status.CALLBACK
         if self._settings.progress:
             self._progress.report(stack.best(lanes)[1].fun.min(), len(lanes), 0)

@@ -7,6 +7,7 @@ import dataclasses
 import functools
 import threading
 import uuid
+import warnings
 from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass, replace
@@ -27,6 +28,7 @@ from jnewuoa._drivers.stepped.packing import (
     word_for,
 )
 from jnewuoa._methods.method import Waiting
+from jnewuoa._problem.checks import outside_level
 from jnewuoa._problem.config import Config
 from jnewuoa._problem.evaluation import Evaluation
 from jnewuoa._problem.layout import Layout
@@ -36,11 +38,11 @@ from jnewuoa._run import machine
 from jnewuoa._run.record import Record, reported
 from jnewuoa._run.result import flat_result
 from jnewuoa._run.state import State, method_of, request_of
-from jnewuoa._xla import eager, programs
+from jnewuoa._xla import eager, programs, threads
 from jnewuoa._xla.arrays import take, where
 from jnewuoa._xla.control import select, when
 from jnewuoa._xla.kernel import one_kernel
-from jnewuoa._xla.store import stored
+from jnewuoa._xla.store import complaint, stored
 from jnewuoa._xla.unstable import only_on, outside_jax_cache
 
 # What a lane is to do: nothing; take a value; take one for a pending point, even if the run has
@@ -117,6 +119,7 @@ class Solver:
         self._programs: dict[str, Future[Any]] = {}
         self._lock, self._template = threading.RLock(), None
         self._last_traced: threading.Event | None = None
+        self._preparing = threading.RLock()
 
     def prepare(self, *names: str) -> None:
         """Begin to load or compile these programs. The slowest to compile should come first.
@@ -124,15 +127,26 @@ class Solver:
         They are traced in turn. Traced all at once they would share one interpreter, and XLA would
         be idle until all were ready.
         """
-        for name in names:
-            known = self._programs.get(name)
-            if known is None or (known.done() and known.exception() is not None):
-                after, self._last_traced = self._last_traced, threading.Event()
-                self._programs[name] = eager.aside(self._make, name, after, self._last_traced)
+        with self._preparing:
+            for name in names:
+                known = self._programs.get(name)
+                if known is None or (known.done() and known.exception() is not None):
+                    self._programs[name] = self._queued(name)
+
+    def _queued(self, name: str) -> Future[Any]:
+        """The next program waits only for one that has begun, and no longer than that one lasts."""
+        traced = threading.Event()
+        future = eager.aside(self._make, name, self._last_traced, traced)
+        future.add_done_callback(lambda _: traced.set())
+        self._last_traced = traced
+        return future
 
     def program(self, name: str) -> Callable[..., Any]:
         self.prepare(name)
-        return eager.callable_anywhere(self._programs[name].result(), holds_nan=True)
+        program = threads.result(self._programs[name])
+        if message := complaint():
+            warnings.warn(message, stacklevel=outside_level())
+        return eager.callable_anywhere(program, holds_nan=True)
 
     @property
     def template(self) -> State:
@@ -176,6 +190,7 @@ class Solver:
         def compile_() -> jax.stages.Compiled:
             if after is not None:
                 after.wait()
+            threads.leave_if_unwanted()
             one = stack_shapes(self.template, self.real)
             stack = stack_shapes(self.template, self.real, self.width)
             inbox = jax.ShapeDtypeStruct((self.width, length_of(self.order)), self.word)
@@ -214,6 +229,7 @@ class Solver:
             with outside_jax_cache():
                 lowered = jitted.lower(*arguments)
                 traced.set()
+                threads.leave_if_unwanted()
                 return lowered.compile(dict(options))
 
         with (
@@ -221,10 +237,7 @@ class Solver:
             jax.default_device(shape.device),
             jax.disable_jit(False),
         ):
-            try:
-                return stored(repr(described), shape.device, compile_)
-            finally:
-                traced.set()
+            return stored(repr(described), shape.device, compile_)
 
     def _begin(self, starts: Array, options: Options) -> tuple[Packed, Array]:
         def one(x0: Array) -> tuple[Packed, Array]:
