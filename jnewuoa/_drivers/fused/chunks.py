@@ -152,7 +152,12 @@ def solve_on_threads(blueprint: Blueprint, job: Job, progress: Progress) -> tupl
 
     def work() -> None:
         # Settings belong to a thread. The NaN of a chunk's spare places is no fault to debug.
-        with jax.enable_x64(wide), jax.debug_nans(False), jax.debug_infs(False):
+        with (
+            jax.enable_x64(wide),
+            jax.debug_nans(False),
+            jax.debug_infs(False),
+            jax.transfer_guard("allow"),
+        ):
             while (part := claim()).start < count:
                 chunk = job._replace(start=_padded(starts[part], size, np))
                 results = solve(chunk, np.int32(part.start))

@@ -126,7 +126,7 @@ class Loop:
 
         def assist(stack: Stack) -> None:
             try:
-                with jax.enable_x64(wide):  # settings belong to a thread
+                with jax.enable_x64(wide), jax.transfer_guard("allow"):  # these belong to a thread
                     work(stack)
             except BaseException:
                 self._aborted = True
