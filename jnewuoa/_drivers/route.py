@@ -16,7 +16,7 @@ from jnewuoa._drivers.stepped.drive import Stepped, lanes_for
 from jnewuoa._objective.blackbox import Blackbox, HostObjective, blackbox
 from jnewuoa._objective.check import DisagreementError
 from jnewuoa._objective.fallback import Fallback
-from jnewuoa._objective.traced import Objective, UntraceableError, trace
+from jnewuoa._objective.traced import CALLBACKS, Objective, UntraceableError, trace
 from jnewuoa._problem.checks import NO_FLOAT64
 from jnewuoa._problem.trees import is_traced
 from jnewuoa._run.result import Result, structured
@@ -138,6 +138,9 @@ def _is_fused(call: Call, objective: Objective) -> bool:
     watched = (
         call.needs_host or settings.deadline is not None or (settings.progress and not call.batched)
     )
+    # A fused loop calls back on threads that are outside our scope of float64.
+    widened = call.config.dtype == np.float64 and not settings.has_float64
+    needs_stepping = objective.stands_alone or (widened and bool(program.primitives & CALLBACKS))
     if call.mesh is not None or settings.driver == "fused":
         unfit = call.mesh is not None and (settings.progress or settings.driver == "stepped")
         _refuse_if(
@@ -145,8 +148,8 @@ def _is_fused(call: Call, objective: Objective) -> bool:
             "a callback, maxtime, a checkpoint, a State or one run's progress",
             watched or unfit,
         )
-        return True
-    if watched or settings.driver == "stepped":
+        return call.mesh is not None or not needs_stepping
+    if watched or settings.driver == "stepped" or needs_stepping:
         return False
     if is_spread(objective):  # each call from the host would have to gather the devices
         return True

@@ -19,6 +19,7 @@ from jnewuoa._problem.layout import is_traced
 from jnewuoa._problem.options import OPTIONS
 from jnewuoa._xla.fork import require_threads
 from jnewuoa._xla.unstable import Tracer
+from jnewuoa._xla.widths import keep_widths_apart
 
 DRIVER_OPTIONS = (
     *("maxtime", "callback", "progress", "checkpoint", "checkpoint_every", "resume"),
@@ -119,31 +120,37 @@ def as_key(name: str, key: Any) -> jax.Array | None:
     if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
         return key
     if dtype == np.uint32 and shape == (2,):
-        return jax.random.wrap_key_data(key)
+        with jax.transfer_guard("allow"):
+            return jax.random.wrap_key_data(key)
     if shape == () and jnp.issubdtype(dtype or type(key), jnp.integer):
-        return jax.random.key(key)
+        with jax.transfer_guard("allow"):
+            return jax.random.key(key)
     raise TypeError(f"{name} must be one PRNG key or an integer seed; got {key!r}.")
 
 
 def is_eager(inputs: Any) -> bool:
     """Whether this call is outside every JAX transformation, as far as its inputs show."""
     require_threads()
-    return not is_traced(inputs) and not isinstance(jax.device_put(np.False_), Tracer)
+    with jax.transfer_guard("allow"):
+        return not is_traced(inputs) and not isinstance(jax.device_put(np.False_), Tracer)
 
 
 @contextlib.contextmanager
 def precision(eager: bool, dtype: Any) -> Iterator[Callable[[Any], Any]]:
     """A scope in which an eager call has float64, and a function that delivers its results.
 
-    Where JAX has float64 switched off, results are NumPy arrays, which stay float64.
+    Where JAX has float64 switched off, results are NumPy arrays, which stay float64. The solver
+    moves its arrays to and from the host by design, so no transfer guard holds in the scope.
     """
-    if not eager:
-        yield lambda tree: tree
-    elif jax.config.read("jax_enable_x64") or checks.working_dtype(dtype) == np.float32:
-        yield _on_device
-    else:
-        with jax.enable_x64(True):
-            yield jax.device_get
+    with jax.transfer_guard("allow"):
+        if not eager:
+            yield lambda tree: tree
+        elif jax.config.read("jax_enable_x64") or checks.working_dtype(dtype) == np.float32:
+            yield _on_device
+        else:
+            keep_widths_apart()
+            with jax.enable_x64(True):
+                yield jax.device_get
 
 
 def _on_device(tree: Any) -> Any:

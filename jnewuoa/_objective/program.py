@@ -5,6 +5,7 @@ those numbers are lifted out, and the rest is copied into plain tuples. Two trac
 computation are then equal, whatever data they read, and can share an executable.
 """
 
+import contextvars
 import hashlib
 import os
 import weakref
@@ -17,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jnewuoa._xla.unstable import Tracer, bind, is_jaxpr
+from jnewuoa._xla.unstable import Tracer, bind, is_jaxpr, traced_rule
 
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 _CALLS = ("jit", "closed_call")
@@ -72,9 +73,13 @@ class Data(NamedTuple):
     arrays: list[Any]
 
 
-def split(closed: Any, keep_rules: bool) -> tuple[Block, Data]:
-    """The code and the data of a closed jaxpr. `keep_rules` keeps custom derivatives."""
-    lifter = _Lifter(keep_rules)
+def split(closed: Any, keep_rules: bool, deep: bool = True) -> tuple[Block, Data]:
+    """The code and the data of a closed jaxpr.
+
+    `keep_rules` keeps custom derivatives. Without `deep`, calls, loops and branches stay as JAX
+    made them, with whatever data they hold.
+    """
+    lifter = _Lifter(keep_rules, deep)
     block = lifter.block(closed)
     numbers = {dtype: np.array(values, dtype) for dtype, values in lifter.numbers.items()}
     return block, Data(numbers, lifter.arrays)
@@ -94,8 +99,8 @@ def _belongs_to_jax(closed: Any) -> bool:
 
 
 class _Lifter:
-    def __init__(self, keep_rules: bool) -> None:
-        self._keep_rules = keep_rules
+    def __init__(self, keep_rules: bool, deep: bool) -> None:
+        self._keep_rules, self._deep = keep_rules, deep
         self.numbers: dict[str, list[Any]] = {}
         self.arrays: list[Any] = []
 
@@ -134,19 +139,19 @@ class _Lifter:
 
     def _contents(self, equation: Any) -> tuple[_Kept, tuple[Block, ...]]:
         try:
-            sizes, bodies = self._bodies(equation)
+            sizes, bodies = self._bodies(equation) if self._deep else ((), ())
         except (KeyError, ValueError):  # a JAX that describes its loops in another way
             sizes, bodies = (), ()
         if bodies:
             return _Kept(sizes, sizes), tuple(map(self.block, bodies))
-        return _Kept(_key(_compared(equation)), equation.params), ()
+        return _Kept(_parameters_key(equation), equation.params), ()
 
     def _bodies(self, equation: Any) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         """What it takes to run an equation again, and its bodies; none if it is to stay whole."""
         name, given = equation.primitive.name, equation.params
         if name in _CALLS or (name in _CUSTOM_RULES and not self._keep_rules):
             body = given["jaxpr" if name == "jit" else "call_jaxpr"]
-            return (), () if _belongs_to_jax(body) else (body,)
+            return (), () if _belongs_to_jax(body) and name != "custom_vjp_call" else (body,)
         if equation.effects:
             return (), ()
         if name == "while":
@@ -226,17 +231,31 @@ def _jaxpr_key(closed: Any) -> Hashable:
 
     inputs = tuple(map(name, (*jaxpr.constvars, *jaxpr.invars)))
     equations = tuple(
-        (each.primitive, tuple(map(name, (*each.invars, *each.outvars))), _key(_compared(each)))
+        (each.primitive, tuple(map(name, (*each.invars, *each.outvars))), _parameters_key(each))
         for each in jaxpr.eqns
     )
     return _key(getattr(closed, "consts", ())), inputs, equations, tuple(map(name, jaxpr.outvars))
 
 
-def _compared(equation: Any) -> Any:
-    """Its parameters, less a derivative rule of JAX's own, which is a new object at each trace."""
+_rules_open: contextvars.ContextVar[tuple[Any, ...]] = contextvars.ContextVar("rules", default=())
+
+
+def _parameters_key(equation: Any) -> Hashable:
+    """A derivative rule is a new object at each trace, so those of JAX's functions are traced too.
+
+    The function does not tell whose the rule is: anyone may give `jnp.sin` another.
+    """
     body = equation.params.get("call_jaxpr")
-    is_standard = equation.primitive.name in _CUSTOM_RULES and _belongs_to_jax(body)
-    return body if is_standard else equation.params
+    if equation.primitive.name != "custom_jvp_call" or not _belongs_to_jax(body):
+        return _key(equation.params)
+    source = _open(body).debug_info.func_src_info
+    if source in _rules_open.get():  # a rule calls its own function
+        return _key(body)
+    token = _rules_open.set((*_rules_open.get(), source))
+    try:
+        return _key((body, traced_rule(equation) or equation.params))
+    finally:
+        _rules_open.reset(token)
 
 
 def run(block: Block, data: Data, inputs: Sequence[Any]) -> list[Any]:

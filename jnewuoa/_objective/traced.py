@@ -19,8 +19,15 @@ from jnewuoa._objective.callback import Callback
 from jnewuoa._problem.config import Config
 from jnewuoa._problem.evaluation import Evaluation
 from jnewuoa._problem.returned import BadValueError, outputs_of, split_aux, with_shapes_of
-from jnewuoa._xla.kernel import fits_one_kernel, largest_of, primitives_of, work_of
-from jnewuoa._xla.meshes import on_one_device_of
+from jnewuoa._xla.kernel import equations_of, fits_one_kernel, largest_of, primitives_of, work_of
+from jnewuoa._xla.meshes import has_mesh, mesh_named_in, on_one_device_of, whole_on
+from jnewuoa._xla.unstable import is_ref, without_refs
+
+CALLBACKS = frozenset(("pure_callback", "io_callback", "debug_callback", "debug_print"))
+LOOPS = frozenset(("scan", "while", "cond"))
+_NAME_DEVICES = frozenset(("shard_map", "xla_pmap", "sharding_constraint"))
+# Whether the code with this digest can be traced again after its loops were taken apart.
+_can_replay: dict[int, bool] = {}
 
 
 class UntraceableError(TypeError):
@@ -47,6 +54,10 @@ class Program:
     """The size of the largest array that it computes."""
     ignores_x: bool = field(compare=False)
     primitives: frozenset[str] = field(compare=False)
+    mesh: Mesh | None = field(compare=False)
+    """One that the code itself names."""
+    narrow_callback: bool = field(compare=False)
+    """Its owner has float64 off, and a callback counts on that to narrow what it returns."""
 
 
 @jax.tree_util.register_dataclass
@@ -61,8 +72,15 @@ class Objective:
         """Evaluate at x. A blackbox is called only if `wanted`."""
         operands, output = self.program.structures
         data, arrays = operands.unflatten(self.operands)  # type: ignore[attr-defined]
-        inputs = jax.tree.leaves((x, key, jnp.asarray(wanted), arrays))
-        return output.unflatten(programs.run(self.program.block, data, inputs))  # type: ignore[attr-defined]
+        inputs = jax.tree.leaves((whole_on(self.program.mesh, x), key, jnp.asarray(wanted), arrays))
+        outputs = programs.run(self.program.block, data, inputs)
+        return output.unflatten(whole_on(self.program.mesh, outputs))  # type: ignore[attr-defined]
+
+    @property
+    def stands_alone(self) -> bool:
+        """Whether it needs a program to itself, called for one point at a time."""
+        names_devices = bool(self.program.primitives & _NAME_DEVICES) and not has_mesh(self)
+        return names_devices or self.program.narrow_callback or any(map(is_ref, self.operands))
 
 
 def subkey(key: Array | None, number: Any) -> Array | None:
@@ -103,11 +121,40 @@ def trace(
             except Exception as error:
                 failure = failure if narrow else error
                 continue
-            return _objective(closed, output, shaped[0], arrays, on_host, differentiable)
-        # Only a clash of types, as in a loop's carry, can be due to our float64.
-        if type(failure) is not TypeError or "float32" not in str(failure):
+            with on_one_device_of(mesh):
+                closed = without_refs(closed)
+            parts = closed, output, shaped[0], arrays, on_host, differentiable, has_float64
+            objective = _objective(*parts, deep=True)
+            with on_one_device_of(mesh):
+                replays = _replays(objective, point, inputs[0])
+            return objective if replays else _objective(*parts, deep=False)
+        # Asking a tracer for its value fails at any precision. All else may be due to our float64.
+        if isinstance(failure, jax.errors.JAXTypeError):
             break
     raise UntraceableError(_untraceable(failure, mesh)) from failure
+
+
+def _replays(objective: Objective, point: Any, key: Any) -> bool:
+    """Whether `lax` can build its loops again. It cannot build all that a transformation can."""
+    program = objective.program
+    if program.primitives & LOOPS and program.digest not in _can_replay:
+        try:
+            jax.eval_shape(lambda x: objective(x, jax.tree.map(_stand_in, key)), point)
+        except Exception:
+            _can_replay[program.digest] = False
+        else:
+            _can_replay[program.digest] = True
+    return _can_replay.get(program.digest, True)
+
+
+def _stand_in(leaf: Any) -> Array:
+    return jnp.zeros(leaf.shape, leaf.dtype)
+
+
+def _has_narrow_callback(jaxpr: Any) -> bool:
+    calls = (each for each in equations_of(jaxpr) if each.primitive.name in CALLBACKS)
+    kinds = {result.aval.dtype.name for each in calls for result in each.outvars}
+    return bool(kinds & {"float32", "int32", "uint32", "complex64"})
 
 
 def _objective(
@@ -117,8 +164,10 @@ def _objective(
     arrays: list[Any],
     on_host: bool,
     differentiable: bool,
+    has_float64: bool,
+    deep: bool,
 ) -> Objective:
-    block, data = programs.split(closed, differentiable)
+    block, data = programs.split(closed, differentiable, deep)
     operands, structure = jax.tree.flatten((data, arrays))
     program = Program(
         block,
@@ -132,6 +181,8 @@ def _objective(
         largest_of(closed.jaxpr),
         _ignores_x(closed),
         frozenset(primitives_of(closed.jaxpr)),
+        mesh_named_in(equations_of(closed.jaxpr)),
+        not has_float64 and _has_narrow_callback(closed.jaxpr),
     )
     return Objective(program, operands)
 
@@ -200,5 +251,5 @@ def _ignores_x(closed: Any) -> bool:
     reached = {id(closed.jaxpr.invars[len(closed.jaxpr.invars) - len(closed.in_avals)])}
     for equation in closed.jaxpr.eqns:
         if any(id(operand) in reached for operand in equation.invars):
-            reached.update(map(id, equation.outvars))
+            reached.update(map(id, (*equation.outvars, *filter(is_ref, equation.invars))))
     return id(closed.jaxpr.outvars[0]) not in reached

@@ -74,12 +74,16 @@ def largest_of(jaxpr: Any) -> int:
     return max([*sizes, *inner], default=0)
 
 
-def primitives_of(jaxpr: Any) -> Iterator[str]:
-    """The names of the operations in a traced function, at any depth."""
+def equations_of(jaxpr: Any) -> Iterator[Any]:
+    """The operations in a traced function, at any depth."""
     for equation in jaxpr.eqns:
-        yield equation.primitive.name
+        yield equation
         for inner in inner_jaxprs(equation):
-            yield from primitives_of(inner)
+            yield from equations_of(inner)
+
+
+def primitives_of(jaxpr: Any) -> Iterator[str]:
+    return (equation.primitive.name for equation in equations_of(jaxpr))
 
 
 def _is_matrix_times_vector(equation: Any) -> bool:

@@ -4,7 +4,7 @@ Only the objective's own data is ever split. The solver's arrays are whole on ev
 """
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -66,6 +66,22 @@ def whole(tree: T) -> T:
     if not jax.sharding.get_abstract_mesh().auto_axes:
         return tree
     return jax.lax.with_sharding_constraint(tree, PartitionSpec())
+
+
+def mesh_named_in(equations: Iterable[Any]) -> Mesh | None:
+    """The devices over which traced code splits arrays of its own accord, if it does."""
+    for given in (equation.params for equation in equations):
+        mesh = given.get("mesh", getattr(given.get("sharding"), "mesh", None))
+        if isinstance(mesh, Mesh) and mesh.auto_axes == mesh.axis_names:
+            return mesh
+    return None
+
+
+def whole_on(mesh: Mesh | None, tree: T) -> T:
+    """The arrays, whole on each device, so that XLA carries no split past them."""
+    if mesh is None or not jax.sharding.get_abstract_mesh().empty:
+        return tree
+    return jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec()))
 
 
 def whole_batch(array: Any) -> Any:

@@ -51,6 +51,7 @@ def _unordered_callback(callback: Callable[..., Any], shapes: Any, *arguments: A
     return jax.pure_callback(callback, shapes, *arguments, vmap_method="sequential")
 
 
+_WRITES = frozenset(("WriteEffect", "AccumEffect"))
 _CORE = ("jax.core", "jax.extend.core")
 Tracer: type = _find("Tracer", *_CORE) or _tracer_class()
 eval_context = _find("eval_context", *_CORE) or jax.ensure_compile_time_eval
@@ -83,6 +84,47 @@ def bind(primitive: Any, parameters: dict[str, Any], inputs: list[Any]) -> list[
     """Apply a primitive as an equation of a jaxpr does."""
     outputs = primitive.bind(*inputs, **primitive.get_bind_params(parameters))
     return outputs if primitive.multiple_results else [outputs]
+
+
+def is_ref(value: Any) -> bool:
+    """Whether this is a mutable array, or stands for one in a trace."""
+    return type(getattr(value, "aval", None)).__name__ == "AbstractRef"
+
+
+def without_refs(closed: Any) -> Any:
+    """The jaxpr with plain arrays for its mutable ones, unless it writes to one that outlives it.
+
+    JAX cannot carry a mutable array through a custom rule, and the fused loop has two.
+    """
+    effects = {type(effect).__name__ for effect in closed.effects}
+    if effects & {"ReadEffect", "InternalMutableArrayEffect"} and not effects & _WRITES:
+        with contextlib.suppress(Exception):
+            contents = [each[...] if is_ref(each) else each for each in closed.consts]
+
+            def with_own_refs(*inputs: Any) -> Any:
+                pairs = zip(closed.consts, contents, strict=True)
+                constants = [jax.new_ref(now) if is_ref(each) else now for each, now in pairs]
+                return _find("eval_jaxpr", *_CORE)(closed.jaxpr, constants, *inputs)
+
+            discharge = _find("discharge_state", "jax._src.state.discharge")
+            return discharge(jax.make_jaxpr(with_own_refs)(*closed.in_avals))
+    return closed
+
+
+def traced_rule(equation: Any) -> Any:
+    """The jaxpr and constants of a `custom_jvp` rule, or None if they cannot be had."""
+    with contextlib.suppress(Exception):
+        given = equation.params
+        if not given["symbolic_zeros"]:
+            zeros = [False] * (len(equation.invars) - given["num_consts"])
+            return tuple(given["jvp_jaxpr_fun"].call_wrapped(*zeros))
+    return None
+
+
+def array_conversion() -> tuple[Any, Any]:
+    """JAX's conversion of a value to its own types and the way to replace it, each maybe None."""
+    names = "canonicalize_value", "register_canonicalize_value_handler"
+    return _find(names[0], "jax._src.dtypes"), _find(names[1], "jax._src.dtypes")
 
 
 def setting(name: str, default: Any) -> Any:

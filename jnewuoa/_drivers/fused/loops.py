@@ -1,5 +1,6 @@
 """Compiled loops around the state machine: one run, and the two schedules for a batch."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -144,15 +145,27 @@ def solve(blueprint: Blueprint, job: Job) -> Result:
 
         with on_mesh_of(jobs):
             jobs = jax.tree.map(lambda many, a: whole_batch(a) if many else a, batched[0], jobs)
-            if blueprint.lanes is None or blueprint.callback is not None or size == 0:
-                results = lax.map(lambda i: run(job_at(i)), jnp.arange(size, dtype=np.int32))
+            width = min(blueprint.lanes or 0, size)
+            if width and blueprint.callback is None and _can_batch(job_at, width):
+                results = whole(_side_by_side(blueprint.config, job_at, size, width))
             else:
-                results = whole(
-                    _side_by_side(blueprint.config, job_at, size, min(blueprint.lanes, size))
-                )
+                results = lax.map(lambda i: run(job_at(i)), jnp.arange(size, dtype=np.int32))
         return results, jax.tree.map(lambda _: True, results)
 
     return run(job)
+
+
+def _can_batch(job_at: Callable[[Array], Job], width: int) -> bool:
+    """Whether `vmap` takes the objective. Not every primitive has a rule for it."""
+
+    def at_start(index: Array) -> Evaluation:
+        job = job_at(index)
+        return job.objective(whole(job.start) + index.astype(job.start.dtype), job.key)
+
+    with contextlib.suppress(Exception):
+        jax.eval_shape(jax.vmap(at_start), np.arange(width, dtype=np.int32))
+        return True
+    return False
 
 
 class _Lanes(NamedTuple):

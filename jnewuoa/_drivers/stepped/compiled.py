@@ -1,6 +1,8 @@
 """A JAX objective, compiled apart from the solver, for the points of a whole stack."""
 
+import contextlib
 import functools
+import threading
 from typing import Any
 
 import jax
@@ -8,29 +10,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jnewuoa._objective.traced import Objective, Program, subkey
+from jnewuoa._objective.traced import CALLBACKS, Objective, Program, subkey
 from jnewuoa._problem.evaluation import Batch
 from jnewuoa._xla import eager, programs
 from jnewuoa._xla.devices import copied_to, on_cpu
 from jnewuoa._xla.meshes import has_mesh, on_mesh_of, whole
-from jnewuoa._xla.unstable import only_on, synchronous_cpu
+from jnewuoa._xla.unstable import is_ref, only_on, synchronous_cpu
 
 # On a CPU, `vmap` takes at most this many points, whose largest arrays have at most this many
 # numbers between them. More fall out of the cache, and waste more when few runs are left.
 BLOCK_POINTS = 32
 BLOCK_NUMBERS = 2**15
 ACCELERATOR_NUMBERS = 2**27
-# Under `vmap` every point would pay for the longest loop, for both branches, or for a spare call.
-_ONE_AT_A_TIME = frozenset(
-    ("while", "cond", "pure_callback", "io_callback", "debug_callback", "debug_print")
-)
+# Under `vmap` every point would pay for the longest loop, or for both branches.
+_UNEVEN = frozenset(("while", "cond"))
 
 
 def block_size(program: Program, width: int, cpu: bool) -> int:
     """How many points go through `vmap` together: a divisor of the width."""
+    if program.primitives & CALLBACKS:  # a spare row would be one more call
+        return 1
     most = (BLOCK_NUMBERS if cpu else ACCELERATOR_NUMBERS) // max(program.largest, 1)
     if cpu:
-        most = 1 if program.primitives & _ONE_AT_A_TIME else min(most, BLOCK_POINTS)
+        most = 1 if program.primitives & _UNEVEN else min(most, BLOCK_POINTS)
     return next(size for size in range(max(min(most, width), 1), 0, -1) if width % size == 0)
 
 
@@ -75,7 +77,11 @@ def _member(aux: Any, place: int) -> Any:
 
 
 class Compiled:
-    """It compiles on another thread, while the solver loads and the plain call is made."""
+    """It compiles on another thread, while the solver loads and the plain call is made.
+
+    An objective that cannot be batched, or moved to the solver's device, runs as `jax.jit` would
+    run it: where its data is, on one point at a time.
+    """
 
     # Seconds between checkpoints. It is likely to be cheap beside a write to disk.
     checkpoint_every = 10.0
@@ -83,12 +89,29 @@ class Compiled:
     def __init__(
         self, objective: Objective, key: Any, batched: bool, width: int, point: Any
     ) -> None:
+        self._alone, self._narrow = False, objective.program.narrow_callback
+        self._lock = threading.Lock()
+        if not objective.stands_alone:
+            with contextlib.suppress(Exception):  # one that is not due to the batch comes again
+                self._compile(objective, key, batched, width, point)
+                return
+        self._alone = True
+        self._compile(objective, key, batched, 1, point)
+
+    def _compile(
+        self, objective: Objective, key: Any, batched: bool, width: int, point: Any
+    ) -> None:
         data, structure = jax.tree.flatten((objective, key))
         cpu, placed = on_cpu(data), {}
-        if cpu and not has_mesh(data):
+        if cpu and not has_mesh(data) and not self._alone:
             device = only_on(synchronous_cpu())
             data, placed = [copied_to(device, leaf) for leaf in data], {"in_shardings": device}
-        self._width, self._data = width, jax.device_put(data)
+        self._width = width
+        self._data = (
+            [leaf if is_ref(leaf) else jax.device_put(leaf) for leaf in data]
+            if self._alone
+            else jax.device_put(data)
+        )
         arguments = *self._inputs(point[None], 0, 0), *self._data
         block = block_size(objective.program, width, cpu)
         static = block, batched, structure
@@ -99,7 +122,9 @@ class Compiled:
             return eager.aside(lowered.compile, dict(eager.for_short_sums() * (cpu and block > 1)))
 
         places = tuple(leaf.sharding for leaf in self._data), jax.sharding.get_abstract_mesh()
-        self.ready = programs.remembered((static, programs.signature(arguments), places), begin)
+        self.ready = programs.remembered(
+            (static, programs.signature(arguments), places, self._alone), begin
+        )
 
     def _inputs(self, points: np.ndarray, runs: Any, counts: Any) -> tuple[np.ndarray, np.ndarray]:
         """Spare rows repeat a real point, since the objective may not end on another."""
@@ -112,7 +137,17 @@ class Compiled:
 
     def evaluate(self, points: np.ndarray, runs: Any, counts: Any) -> Batch:
         """Evaluation `counts` of the starts `runs`."""
-        outputs, aux = eager.callable_anywhere(self.ready.result())(
-            *self._inputs(points, runs, counts), *self._data
-        )
+        program = eager.callable_anywhere(self.ready.result())
+        if self._alone:
+            rows = zip(points, *np.broadcast_arrays(runs, counts, points[:, 0])[:2], strict=True)
+            outputs, auxes = zip(*(self._one(program, *row) for row in rows), strict=True)
+            return Batch(np.array(outputs), lambda place: _member(auxes[place], 0), False)
+        outputs, aux = program(*self._inputs(points, runs, counts), *self._data)
         return Batch(np.asarray(outputs)[: len(points)], functools.partial(_member, aux), False)
+
+    def _one(self, program: Any, x: np.ndarray, run: Any, count: Any) -> tuple[np.ndarray, Any]:
+        inputs = jax.device_put(self._inputs(x[None], run, count))
+        # Threads that each drive several devices could wait for one another for ever.
+        with self._lock, jax.enable_x64(jax.enable_x64.value and not self._narrow):
+            outputs, aux = program(*inputs, *self._data)
+            return np.asarray(outputs)[0], aux
