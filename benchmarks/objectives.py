@@ -1,8 +1,9 @@
 """Objectives as people write them: no crash under any transformation, and no leak in a loop.
 
 A seeded generator varies the size of the data, the way that the objective reaches it, its
-operations and the transformation around the solve. Cases run in subprocesses, since the faults that
-it looks for abort the process. `python -m benchmarks.objectives --seeds 3 7` runs two of them.
+operations, the transformation around the solve, whether float64 is on, and whether its owner jits
+it first. Cases run in subprocesses, since the faults that it looks for abort the process or
+write to its stderr. `python -m benchmarks.objectives --seeds 3 7` runs two of them.
 """
 
 import argparse
@@ -27,6 +28,8 @@ CASES, CASES_PER_PROCESS = 200, 10
 # Both sides of XLA's thresholds: 10,000 bytes for a constant, and 4096 elements for a sum.
 SIZES = (1, 7, 300, 1250, 1251, 2500, 4095, 4096, 4097, 20_000, 300_000)
 ROUTES = ("closure", "jax closure", "args", "traced args", "jitted closure")
+# With float64 off, only an eager call can solve in float64.
+EAGER = ("eager", "eager fused", "eager multistart", "eager constrained")
 TRANSFORMS = ("eager", "jit", "vmap", "jit(vmap)", "scan", "grad", "multistart", "step", "lanes")
 Misfit = Callable[[Any, Any], Any]
 # Each is least where x[0] is the mean of the data.
@@ -53,15 +56,30 @@ class Case(NamedTuple):
     route: str
     body: str
     transform: str
+    x64: bool = True
+    jitted_before: bool = False
+    """Whether the owner has run it under `jit` before the solve. The owner always does after."""
 
 
 def draw(seed: int) -> Case:
     rng = np.random.default_rng(seed)
-    return Case(*(c[rng.integers(len(c))] for c in (SIZES, ROUTES, list(BODIES), TRANSFORMS)))
+    x64 = seed % 2 == 0
+    choices = SIZES, ROUTES, list(BODIES), TRANSFORMS if x64 else EAGER, [x64], (False, True)
+    return Case(*(c[rng.integers(len(c))] for c in choices))
 
 
 def check_case(case: Case) -> None:
-    """Solve it, and raise `AssertionError` if the answer is wrong."""
+    """Solve it, and raise `AssertionError` if the answer or the owner's own call is wrong."""
+    usual = jax.config.read("jax_enable_x64")
+    jax.config.update("jax_enable_x64", case.x64)  # for every thread, as a user's setting is
+    try:
+        _check_case(case)
+        assert jax.config.read("jax_enable_x64") == case.x64
+    finally:
+        jax.config.update("jax_enable_x64", usual)
+
+
+def _check_case(case: Case) -> None:
     data = np.random.default_rng(case.size).normal(2.0, 1.0, case.size)
     wanted, zero = data[-1] if case.body == "slice" else data.mean(), np.zeros(2)
 
@@ -97,9 +115,25 @@ def check_case(case: Case) -> None:
     def batch(shift: Any, passed: Any, **options: Any) -> Any:
         return jax.vmap(lambda s: solve(s, passed, **options))(jnp.stack([0.0, shift]))[1]
 
+    def constrained(shift: Any, passed: Any) -> Any:
+        weights = np.array([0.0, 1.0])
+        limit = jn.NonlinearConstraint(lambda x, *_: x @ weights, shift, np.inf)
+        return solve(shift - 1, passed, constraints=limit)
+
+    def owners_call() -> Any:
+        value = owners(np.ones(2), *owners_args)
+        assert value.dtype == (np.float64 if case.x64 else np.float32)
+        return value
+
     held = jnp.asarray(data)
+    passed = held if case.transform in EAGER else data
+    owners, owners_args = problem(1.5, passed)
+    owners = jax.jit(owners)
     runs = {
         "eager": solve,
+        "eager fused": lambda s, d: solve(s, d, driver="fused"),
+        "eager multistart": many,
+        "eager constrained": constrained,
         "jit": jax.jit(solve),
         "vmap": batch,
         "jit(vmap)": jax.jit(batch),
@@ -109,7 +143,12 @@ def check_case(case: Case) -> None:
         "step": jax.jit(stepped),
         "lanes": jax.jit(lambda s, d: batch(s, d, lanes=2)),
     }
-    np.testing.assert_allclose(runs[case.transform](1.5, data), [wanted, 1.5], atol=1e-4)
+    before = owners_call() if case.jitted_before else None
+    np.testing.assert_allclose(runs[case.transform](1.5, passed), [wanted, 1.5], atol=1e-4)
+    after = owners_call()
+    assert before is None or after == before
+    # A sum of 300,000 terms, one after another, keeps only some of float32's digits.
+    np.testing.assert_allclose(after, misfit(jnp.ones(2), 1.5, data.copy()), rtol=1e-2)
 
 
 def failures(seeds: Sequence[int], environment: dict[str, str] | None = None) -> list[str]:
@@ -120,6 +159,8 @@ def failures(seeds: Sequence[int], environment: dict[str, str] | None = None) ->
         done = subprocess.run(
             command, capture_output=True, text=True, cwd=common.ROOT, env=environment, timeout=1800
         )
+        if done.returncode == 0 and done.stderr:
+            failed.append(f"seeds {seeds} wrote to stderr: {done.stderr[:400]}")
         seeds = seeds[done.stdout.count("passed") :]
         if seeds:
             failed.append(f"seed {seeds[0]}, {draw(seeds.pop(0))}: {done.stderr[-400:]}")
