@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jnewuoa as jn
-from tests.helpers import Logged
+from tests.helpers import Logged, run_python
 
 # The target (4), the ball's centre and squared radius, the plane's tilt and level, a bound, and
 # the weight of F.
@@ -137,3 +137,84 @@ def test_differences_are_refused_with_keep_feasible():
 
     with pytest.raises(ValueError, match="outside a constraint with keep_feasible"):
         jax.eval_shape(jax.grad(least), 1.0)
+
+
+def test_a_zero_component_at_any_size_of_f_and_of_the_row():
+    def nearest(radius, target, weight, size, bend):
+        ball = jn.NonlinearConstraint(lambda x: size * (x @ x), upper=size * radius**2)
+
+        def fun(x):
+            return weight * (bend * (x @ x) - 2 * x @ target)
+
+        return jn.minimize(fun, jnp.zeros(3), constraints=ball).x
+
+    slopes = jax.jit(jax.jacrev(nearest))
+    for target in np.array([[2.0, 1, 0], [0, 3, 0], [2, 1e-7, 1]]):
+        for sizes in [(1.0, 1.0, 1.0), (1.0, 1.0, 0.0), (1e-12, 1.0, 1.0), (1e9, 1e6, 1.0)]:
+            wanted = target / np.linalg.norm(target)
+            np.testing.assert_allclose(slopes(1.0, target, *sizes), wanted, atol=1e-7)
+
+
+@pytest.mark.parametrize("derivatives", ["auto", "differences"])
+def test_complex_data_in_residuals_and_a_constraint(derivatives):
+    def nearest(p):
+        target, centre = 3 * jnp.exp(1j * p[0]), p[1] * (1 + 2j)
+        disc = jn.NonlinearConstraint(lambda x: abs(x[0] + 1j * x[1] - centre) ** 2, upper=1.0)
+
+        def residuals(x):
+            return x - jnp.stack([target.real, target.imag])
+
+        return jn.least_squares(
+            residuals, jnp.zeros(2), constraints=disc, derivatives=derivatives
+        ).x
+
+    def exact(p):
+        target, centre = 3 * jnp.exp(1j * p[0]), p[1] * (1 + 2j)
+        point = centre + (target - centre) / abs(target - centre)
+        return jnp.stack([point.real, point.imag])
+
+    p, jacobian = np.array([0.7, 0.2]), jax.jacrev if derivatives == "auto" else jax.jacfwd
+    np.testing.assert_allclose(jax.jit(jacobian(nearest))(p), jax.jacfwd(exact)(p), atol=1e-4)
+
+
+MANY_ROWS = """
+import resource
+resource.setrlimit(resource.RLIMIT_AS, (4 << 30, 4 << 30))
+import jax, jax.numpy as jnp, numpy as np, jnewuoa as jn
+jax.config.update("jax_enable_x64", True)
+
+# Only the first row holds the solution, at x[0] = its limit.
+angles = np.append(0.0, np.linspace(1.0, 5.0, 39_999))
+matrix, limits = np.stack([np.cos(angles), np.sin(angles)], axis=1), np.ones(40_000)
+
+def solution(limits, data, linear):
+    rows = jn.LinearConstraint(matrix, upper=limits)
+    if not linear:
+        rows = jn.NonlinearConstraint(lambda x: matrix @ x - limits, upper=0.0)
+    fun = lambda x: (x[0] - 3) ** 2 + jnp.mean((x[1] - data) ** 2)
+    res = jn.minimize(fun, jnp.zeros(2), constraints=rows)
+    return res.x.sum() + res.multipliers[0].sum()
+
+for linear in (True, False):
+    slopes = jax.jit(jax.grad(solution, (0, 1)), static_argnums=2)(limits, 0.1 * limits, linear)
+    np.testing.assert_allclose(slopes[0], -1.0 * (angles == 0), atol=1e-8)
+    np.testing.assert_allclose(slopes[1], 1 / 40_000, rtol=1e-6)
+"""
+
+
+def test_40_000_rows_and_as_many_data_fit_in_4_gb():
+    run_python("-c", MANY_ROWS)
+
+
+def test_many_rows_with_a_custom_vjp():
+    @jax.custom_vjp
+    def double(x):
+        return 2 * x
+
+    double.defvjp(lambda x: (2 * x, None), lambda _, cotangent: (2 * cotangent,))
+
+    def solution(a):
+        rows = jn.NonlinearConstraint(lambda x: double(x - a) - jnp.arange(101), upper=0.0)
+        return jn.minimize(lambda x: (x - 3) ** 2, 0.0, constraints=rows).x
+
+    assert jax.jit(jax.grad(solution))(1.0) == pytest.approx(1)

@@ -130,3 +130,53 @@ def test_the_best_of_a_multistart_has_a_derivative(sign):
 
     x, slope = jax.value_and_grad(best)(4.0)
     assert (x, slope) == pytest.approx((sign * 2, sign * 0.25), abs=1e-6)
+
+
+@pytest.mark.parametrize("how", ["args", "closure", "differences", "blackbox"])
+def test_complex_data(how):
+    def distance(x, c):
+        return abs(x - c) ** 2
+
+    def solution(t):
+        c = jnp.exp(1j * t)
+        if how == "closure":
+            res = jn.minimize(lambda x: distance(x, c), 0.0)
+        else:
+            fun = jn.blackbox(distance) if how == "blackbox" else distance
+            res = jn.minimize(fun, 0.0, (c,), derivatives=how if how == "differences" else "auto")
+        return jnp.stack([res.x, res.fun])
+
+    jacobian = jax.jacrev if how in ("args", "blackbox") else jax.jacfwd
+    found = jax.jit(jacobian(solution))(0.7)
+    np.testing.assert_allclose(found, [-np.sin(0.7), np.sin(1.4)], atol=1e-6)
+
+
+def test_an_exact_fit_to_complex_data_and_a_complex_aux():
+    basis = np.array([1, 1j, 1 + 1j, 2 - 1j])
+
+    def solution(data):
+        def fun(x):
+            return jnp.sum(abs(x * basis - data) ** 2), x * data[1]
+
+        res = jn.minimize(fun, 0.0, has_aux=True)
+        return res.x + res.aux.imag
+
+    def exact(data):
+        x = (basis.conj() @ data).real / 9
+        return x + (x * data[1]).imag
+
+    slopes = jax.jit(jax.grad(solution))
+    for data in (basis, 0 * basis, basis + np.array([0, 0, 0.5 - 0.5j, 0])):
+        np.testing.assert_allclose(slopes(data), jax.grad(exact)(data), atol=1e-6)
+
+
+def test_many_differences_are_evaluated_in_batches(monkeypatch):
+    from jnewuoa._drivers.derivatives import differences
+
+    monkeypatch.setattr(differences, "BATCH_NUMBERS", 15)
+    slopes, ones = np.array([1.0, 2, -1, 0.5]), jnp.ones(4)
+    gradient, hessian, _ = jax.jit(
+        lambda z: differences.differentiate(lambda z: jnp.exp(z @ slopes), z, -ones, ones, ones, 2)
+    )(0 * ones)
+    np.testing.assert_allclose(gradient, slopes, atol=1e-6)
+    np.testing.assert_allclose(hessian, np.outer(slopes[:2], slopes), rtol=1e-5)

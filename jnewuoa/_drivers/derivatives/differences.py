@@ -6,10 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 # The smallest size that a differenced argument is taken to have.
 LEAST_ARGUMENT = 1e-2
+# Each point is a copy of all the data, so no more than this many numbers are evaluated together.
+BATCH_NUMBERS = 2**22
 
 
 def stencil(z: Array, lower: Array, upper: Array, scale: Array) -> tuple[Array, Array, Array]:
@@ -43,9 +45,14 @@ def differentiate(
     def value(i: Any, side_i: Any, j: Any, side_j: Any) -> Array:
         return function(z.at[i].set(nodes[side_i, i]).at[j].set(nodes[side_j, j]))
 
+    def values(*places: np.ndarray) -> Array:
+        if places[0].size * total <= BATCH_NUMBERS:
+            return jax.vmap(value)(*places)
+        return lax.map(lambda at: value(*at), places, batch_size=-(-BATCH_NUMBERS // total))
+
     centre = function(z)
     side, axis = np.divmod(np.arange(2 * total), total)
-    rises = jax.vmap(value)(axis, side, axis, side).reshape(2, total) - centre
+    rises = values(axis, side, axis, side).reshape(2, total) - centre
     gradient = (weights * rises).sum(axis=0)
     bends = 2 * (rises[0] / a - rises[1] / b) / (a - b)
     hessian = jnp.zeros((n, total), z.dtype).at[np.diag_indices(n)].set(bends[:n])
@@ -54,9 +61,7 @@ def differentiate(
     if rows.size:
         i, j = np.repeat(rows, 4), np.repeat(columns, 4)
         side_i, side_j = np.tile([0, 0, 1, 1], rows.size), np.tile([0, 1, 0, 1], rows.size)
-        twists = (
-            jax.vmap(value)(i, side_i, j, side_j) - centre - rises[side_i, i] - rises[side_j, j]
-        )
+        twists = values(i, side_i, j, side_j) - centre - rises[side_i, i] - rises[side_j, j]
         mixed = (weights[side_i, i] * weights[side_j, j] * twists).reshape(-1, 4).sum(axis=1)
         hessian = hessian.at[rows, columns].set(mixed).at[columns, rows].set(mixed, mode="drop")
     return gradient, hessian, centre

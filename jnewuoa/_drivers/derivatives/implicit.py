@@ -12,13 +12,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jnewuoa._drivers.derivatives import differences, kkt
+from jnewuoa._drivers.derivatives import differences, expansion, kkt
 from jnewuoa._drivers.fused.loops import Blueprint, Job, solve
 from jnewuoa._problem.evaluation import Evaluation, value_of
-from jnewuoa._problem.limits import Limits
+from jnewuoa._problem.limits import Limits, kept_rows
+from jnewuoa._problem.options import Options
 from jnewuoa._problem.status import Status, is_success
 from jnewuoa._run.result import Result
 from jnewuoa._xla.arrays import matvec
@@ -27,6 +29,8 @@ from jnewuoa._xla.unstable import is_symbolic_zero, zero_from_primal
 
 # A variable within this share of rhoend of a bound is on it.
 ON_BOUND = 1e-2
+# A nudge is this many rounding errors, or up to twice as many: enough to show in a residual.
+NUDGE_ULPS = 32
 
 Derivatives = Callable[[Array], tuple[Array, Array]]
 
@@ -47,6 +51,19 @@ def _solve_jvp(
         return result, _tangent(blueprint, job, change, result)
 
 
+def box_of(options: Options, x: Array) -> tuple[Array, Array, Array]:
+    """The bounds, and the distance within which a variable is on one."""
+    lower, upper = options.lower, options.upper
+    if lower is None:
+        lower, upper = jnp.full_like(x, -jnp.inf), jnp.full_like(x, jnp.inf)
+    return lower, upper, ON_BOUND * options.rhoend * jnp.minimum(options.scale, upper - lower)
+
+
+def _as_reals(operands: list[Any]) -> list[Any]:
+    """Each complex array becomes the pair of its parts."""
+    return [(a.real, a.imag) if jnp.iscomplexobj(a) else a for a in whole(operands)]
+
+
 def _tangent(blueprint: Blueprint, job: Job, change: Job, result: Result) -> Result:
     still = jax.tree.map(zero_from_primal, result)
     moving = [i for i, tangent in enumerate(change.objective.operands) if _moves(tangent)]
@@ -55,22 +72,22 @@ def _tangent(blueprint: Blueprint, job: Job, change: Job, result: Result) -> Res
         return still
 
     x, n = result.x, result.x.size
-    theta, unravel = ravel_pytree(whole([job.objective.operands[i] for i in moving]))
-    d_theta = ravel_pytree(whole([change.objective.operands[i] for i in moving]))[0].astype(x.dtype)
+    theta, unravel = ravel_pytree(_as_reals([job.objective.operands[i] for i in moving]))
+    d_theta = ravel_pytree(_as_reals([change.objective.operands[i] for i in moving]))[0].astype(
+        x.dtype
+    )
 
     def evaluate(z: Array) -> Evaluation:
         operands = list(job.objective.operands)
-        for i, operand in zip(moving, unravel(z[n:].astype(theta.dtype)), strict=True):
+        for i, parts in zip(moving, unravel(z[n:].astype(theta.dtype)), strict=True):
+            operand = lax.complex(*parts) if isinstance(parts, tuple) else parts
             operands[i] = split_like(operand, operands[i])
         return dataclasses.replace(job.objective, operands=operands)(z[:n], job.key)
 
     def value(z: Array) -> Array:
         return value_of(blueprint.config, evaluate(z).outputs)
 
-    lower, upper = job.options.lower, job.options.upper
-    if lower is None:
-        lower, upper = jnp.full_like(x, -jnp.inf), jnp.full_like(x, jnp.inf)
-    reach = ON_BOUND * job.options.rhoend * jnp.minimum(job.options.scale, upper - lower)
+    lower, upper, reach = box_of(job.options, x)
     low, high = x <= lower + reach, x >= upper - reach
     free = ~low & ~high
     z = jnp.concatenate([x, theta.astype(x.dtype)])
@@ -87,21 +104,31 @@ def _tangent(blueprint: Blueprint, job: Job, change: Job, result: Result) -> Res
                 d_bound += jnp.where(side & ~free, whole(tangent), 0.0)
         return jnp.concatenate([d_bound, d_theta])
 
+    def nudge(z: Array, side: int) -> Array:
+        """Step off an exact fit: JAX finds no curvature in `abs(w) ** 2` at a complex w = 0."""
+        if "abs" not in job.objective.program.primitives or kept_rows(blueprint.config).any():
+            return z
+        eps = float(jnp.finfo(z.dtype).eps)
+        uneven = (1 + np.sqrt(np.arange(1, n + 1) / (n + 1))).astype(z.dtype)  # lest they cancel
+        move = side * NUDGE_ULPS * eps * uneven * (jnp.abs(z[:n]) + eps * job.options.scale)
+        return z.at[:n].set(jnp.clip(z[:n] + jnp.where(free, move, 0.0), lower, upper))
+
     if (limits := job.options.limits) is not None:
         active = (limits.lower == limits.upper) | (result.multipliers != 0)
-        face = kkt.Face(lower, upper, free, active, limits)
-        found, exact = _sensitivity(blueprint, job, evaluate, z, face, reach)
+        face = kkt.Face(lower, upper, free, active, limits, result.multipliers)
+        found, exact = _sensitivity(blueprint, job, evaluate, z, face, reach, nudge)
         d_given, d_limits = given(found.system.gradient), _filled(change.options.limits, limits)
         tangents = kkt.tangents(found, face, stationary, counts, d_given, d_limits)
         d_violation = jnp.where(stationary, jnp.zeros_like(result.fun), jnp.nan) * tangents.fun
         moved = dataclasses.replace(still, **tangents._asdict(), violation=d_violation)
         return _with_outputs(blueprint, moved, evaluate if exact else None, z, d_theta)
 
-    automatic = None if blueprint.finite_differences else _automatic(value, z, n)
-    if automatic is None:
+    mode = None if blueprint.finite_differences else expansion.mode_for(value, n, z)
+    if mode is None:
         gradient, hessian, regular = _by_differences(value, z, job, lower, upper, free)
     else:
-        gradient, hessian, regular = _after_newton_step(automatic, z, lower, upper, free)
+        derivatives = functools.partial(expansion.second_order, mode, value, n)
+        gradient, hessian, regular = _after_newton_step(derivatives, z, lower, upper, free, nudge)
 
     d_given = given(gradient)
     pull = jnp.where(free[:, None] & counts[None], hessian, 0.0)
@@ -109,7 +136,7 @@ def _tangent(blueprint: Blueprint, job: Job, change: Job, result: Result) -> Res
     d_x = matvec(jnp.where(stationary & regular, response, jnp.nan), d_given) + d_given[:n]
     d_fun = jnp.sum(jnp.where(stationary, jnp.where(counts, gradient, 0.0), jnp.nan) * d_given)
     moved = dataclasses.replace(still, x=d_x, fun=d_fun)
-    return _with_outputs(blueprint, moved, None if automatic is None else evaluate, z, d_theta)
+    return _with_outputs(blueprint, moved, None if mode is None else evaluate, z, d_theta)
 
 
 def _sensitivity(
@@ -119,6 +146,7 @@ def _sensitivity(
     z: Array,
     face: kkt.Face,
     reach: Array,
+    nudge: Callable[[Array, int], Array],
 ) -> tuple[kkt.Sensitivity, bool]:
     """The linearized conditions of optimality, and whether they come from autodiff."""
     config = blueprint.config
@@ -127,10 +155,12 @@ def _sensitivity(
         outputs = evaluate(z).outputs
         return jnp.concatenate([value_of(config, outputs)[None], outputs[config.leading :]])
 
-    expand = None if blueprint.finite_differences else kkt.automatic(values, z, config.n)
+    expand = None
+    if not blueprint.finite_differences:
+        expand = expansion.automatic(values, config.nonlinear, config.n, z)
     if expand is None:
         return kkt.by_differences(config, values, z, face, job.options.scale), False
-    return kkt.after_newton_step(config, expand, z, face, reach), True
+    return kkt.after_newton_step(config, expand, z, face, reach, nudge), True
 
 
 def _filled(change: Any, limits: Limits) -> Limits:
@@ -166,7 +196,7 @@ differentiable_solve.defjvp(_solve_jvp, symbolic_zeros=True)
 def _moves(tangent: Any) -> bool:
     if tangent is None or is_symbolic_zero(tangent):
         return False
-    return bool(jnp.issubdtype(tangent.dtype, jnp.floating))
+    return bool(jnp.issubdtype(tangent.dtype, jnp.inexact))
 
 
 def _unknown(zero: Any, tangent: Array) -> Any:
@@ -179,40 +209,25 @@ def _reduced(hessian: Array, free: Array) -> Array:
     return jnp.where(free[:, None] & free[None], hessian[:, :n], jnp.eye(n, dtype=hessian.dtype))
 
 
-def _automatic(function: Callable[[Array], Array], z: Array, n: int) -> Derivatives | None:
-    """The gradient and the first n rows of the Hessian by autodiff, or None if F has none."""
-
-    def derivatives(first: Any, z: Array) -> tuple[Array, Array]:
-        def gradient(x: Array) -> tuple[Array, Array]:
-            slopes = first(function)(jnp.concatenate([x, z[n:]]))
-            return slopes, slopes
-
-        columns, slopes = jax.jacfwd(gradient, has_aux=True)(z[:n])
-        return slopes, columns.T
-
-    for first in (jax.grad, jax.jacfwd):  # a while loop in F has only the second
-        attempt = functools.partial(derivatives, first)
-        try:
-            jax.eval_shape(attempt, z)
-        except (TypeError, ValueError, NotImplementedError):
-            continue
-        return attempt
-    return None
-
-
 def _after_newton_step(
-    derivatives: Derivatives, z: Array, lower: Array, upper: Array, free: Array
+    derivatives: Derivatives,
+    z: Array,
+    lower: Array,
+    upper: Array,
+    free: Array,
+    nudge: Callable[[Array, int], Array],
 ) -> tuple[Array, Array, Array]:
     """Derivatives at a polished solution, and whether the Hessian is safely positive definite.
 
     An eigenvalue that is zero at the minimum is merely small at a point near it. What gives it away
     is that it changes severalfold when the point moves nearer.
     """
-    n = free.size
+    n, z = free.size, nudge(z, 1)
     gradient, hessian = derivatives(z)
     before = _reduced(hessian, free)
     newton = -jnp.linalg.solve(before, jnp.where(free, gradient[:n], 0.0))
-    new_gradient, hessian = derivatives(z.at[:n].set(jnp.clip(z[:n] + newton, lower, upper)))
+    polished = z.at[:n].set(jnp.clip(z[:n] + newton, lower, upper))
+    new_gradient, hessian = derivatives(nudge(polished, -1))
     before, after = lax.stop_gradient((before, _reduced(hessian, free)))
     scale = jnp.diagonal(after) ** -0.5
     before, after = (matrix * scale[:, None] * scale[None] for matrix in (before, after))
