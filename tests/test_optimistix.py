@@ -9,7 +9,7 @@ import optimistix as optx
 import pytest
 
 import jnewuoa as jn
-from jnewuoa.optimistix import Newuoa, NewuoaLeastSquares
+from jnewuoa.optimistix import BoundedAdjoint, Newuoa, NewuoaLeastSquares
 from tests.helpers import X0, chrosen
 
 
@@ -44,7 +44,47 @@ def test_optimistix_derivatives_and_failure():
         return jnp.where(found.result == optx.RESULTS.successful, found.value, np.nan)
 
     np.testing.assert_allclose(solution(1.5, 9.0, 500), [2.25, 3], atol=1e-5)
-    assert solution(1.5, 1.0, 500)[0] == 1 and np.isnan(solution(1.5, 9.0, 3)[0])
+    assert solution(1.5, 1.0, 500) == (1, 0) and np.isnan(solution(1.5, 9.0, 3)[0])
+
+
+@pytest.mark.parametrize("how", ["minimise", "wrapped", "least_squares"])
+def test_derivatives_at_active_bounds(how):
+    def residuals(y, a):
+        return jnp.stack([y["u"] - a, y["v"] - a * y["u"]])
+
+    def squares(y, a):
+        return jnp.sum(residuals(y, a) ** 2)
+
+    def solution(p):
+        y0, box = (
+            {"v": 0.0, "u": 0.0},
+            {"lower": {"u": p[1], "v": -99}, "upper": {"u": p[2], "v": 99}},
+        )
+        if how == "minimise":
+            found = optx.minimise(squares, Newuoa(), y0, p[0], box, adjoint=BoundedAdjoint())
+        elif how == "wrapped":  # and by the default adjoint
+            found = optx.minimise(squares, optx.BestSoFarMinimiser(Newuoa(**box)), y0, p[0])
+        else:
+            solver = NewuoaLeastSquares(rtol=1e-8, atol=1e-8, **box)
+            found = optx.least_squares(residuals, solver, y0, p[0], adjoint=BoundedAdjoint())
+        return jnp.stack([found.value["u"], found.value["v"]])
+
+    slopes = jax.jit((jax.jacfwd if how == "wrapped" else jax.jacrev)(solution))
+    for p, wanted in (
+        ([2.0, -1, 5], [[1, 0, 0], [4, 0, 0]]),
+        ([2.0, -1, 1], [[0, 0, 1], [1, 0, 2]]),
+        ([2.0, 3, 5], [[0, 1, 0], [3, 2, 0]]),
+        ([2.0, 1, 1], [[0, 0, 1], [1, 0, 2]]),  # fixed, and pressing on the upper bound
+    ):
+        np.testing.assert_allclose(slopes(np.array(p)), wanted, atol=1e-5)
+
+
+def test_other_solvers_keep_their_adjoint():
+    def root(a):
+        solver, options = optx.Bisection(1e-9, 1e-9), {"lower": 0.0, "upper": 9.0}
+        return optx.root_find(lambda y, a: y**2 - a, solver, 1.0, a, options).value
+
+    assert jax.grad(root)(4.0) == pytest.approx(0.25)
 
 
 def with_point(y, a):
@@ -147,3 +187,8 @@ def test_roots_from_the_residuals():
 def test_the_docstring_example():
     (example,) = doctest.DocTestFinder(recurse=False).find(Newuoa)
     assert doctest.DocTestRunner().run(example) == (0, 6)
+
+
+def test_the_adjoints_docstring_example():
+    (example,) = doctest.DocTestFinder(recurse=False).find(BoundedAdjoint)
+    assert doctest.DocTestRunner().run(example) == (0, 5)

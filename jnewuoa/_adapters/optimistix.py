@@ -130,8 +130,8 @@ class _Solver(optx.AbstractIterativeSolver):
 class Newuoa(_Solver, optx.AbstractMinimiser):
     """A solver for Optimistix's `minimise`, `least_squares`, `root_find` and `fixed_point`.
 
-    One step of Optimistix is 2n evaluations. Optimistix differentiates a solution as if it had no
-    bounds. So where a bound is active its derivative is wrong: use `jnewuoa.minimize` for that.
+    One step of Optimistix is 2n evaluations. To differentiate a solution that has bounds, pass
+    `adjoint=jnewuoa.optimistix.BoundedAdjoint()`; the default adjoint also hands over to it.
     It is shown only the sum of squares of residuals: `NewuoaLeastSquares` sees each one.
 
     Args:
