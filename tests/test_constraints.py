@@ -843,11 +843,11 @@ def test_a_matrix_may_name_its_variables():
 
     x0 = {"width": 0.0, "height": np.zeros(3)}
     row, rows = {"width": 1, "height": [0, 0, 0]}, {"width": [1], "height": [[0, 0, 0]]}
-    for matrix in (row, rows, [0, 0, 0, 1]):
+    for matrix in (row, rows, {"width": 1}, [0, 0, 0, 1]):
         res = jn.minimize(jn.blackbox(fun), x0, constraints=jn.LinearConstraint(matrix, upper=1))
         assert res.success
         np.testing.assert_allclose([res.x["width"], *res.x["height"]], [1, 5, 5, 5], atol=1e-4)
-    for bad in ({"width": 1}, {"width": [1, 1], "height": [[0, 0, 0]]}):
+    for bad in ({"height": 1}, {"width": [1, 1], "height": [[0, 0, 0]]}):
         with pytest.raises(ValueError, match="must be a matrix, or like x0"):
             jn.init(x0, constraints=jn.LinearConstraint(bad, upper=1))
     with pytest.raises(ValueError, match="give lower or upper the structure of A"):

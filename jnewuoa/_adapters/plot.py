@@ -148,6 +148,7 @@ def path(
     """
     if not isinstance(state, State) or state.config.n != 2:
         raise ValueError("path needs the State of a run in two variables.")
+    constraints = None if constraints is None else as_constraints(constraints)
     require_same_course(state, {"constraints": constraints})
     values = _values(state.record.history, state.record.nfev)
     if not np.isfinite(values).any():

@@ -10,7 +10,6 @@ from dataclasses import replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
@@ -34,12 +33,12 @@ from jnewuoa._objective.together import box_of, together
 from jnewuoa._objective.traced import trace
 from jnewuoa._problem.checks import require_precision
 from jnewuoa._problem.config import Config
-from jnewuoa._problem.constraints import as_constraints
+from jnewuoa._problem.constraints import Constraint, NonlinearConstraint, as_constraints, listed
 from jnewuoa._problem.evaluation import Evaluation
-from jnewuoa._problem.labels import aligned
-from jnewuoa._problem.returned import is_lone_failure, outputs_of
-from jnewuoa._problem.trees import is_traced
-from jnewuoa._run.parse import parse, with_shapes
+from jnewuoa._problem.returned import is_lone_failure, layout_of, outputs_of, shown_by
+from jnewuoa._problem.rows import nonlinear_group
+from jnewuoa._problem.trees import has_dict, is_traced
+from jnewuoa._run.parse import parse
 from jnewuoa._run.result import Result, structured
 from jnewuoa._run.state import State, request_of
 from jnewuoa._storage.resume import require_same_course
@@ -103,7 +102,8 @@ def init(
         raise ValueError("init has no function to look at, so it needs a count: residuals=<p>.")
     config, start, options = parse(x0, given)
     if config.provisional:
-        given = with_shapes(aligned(x0, given), _looked_at(config, constraints))
+        each = enumerate(as_constraints(given.get("constraints")))
+        given["constraints"] = [_looked_at(config, *pair) for pair in each]
         config, start, options = parse(x0, given)
     state = replace(turns.begin(config, start, options), config=config)
     if options.known is None:
@@ -113,19 +113,22 @@ def init(
     return select(request_of(state).settled, state, _told(state, nothing))
 
 
-def _looked_at(config: Config, constraints: Constraints) -> Config:
-    """The config with the shape of each constraint whose function can be traced without `args`."""
-    groups = list(config.constraints)
-    for place, each in enumerate(as_constraints(constraints)):
-        function = getattr(each, "fun", None)
-        if function is not None and box_of(function) is None:
-            with contextlib.suppress(Exception):
-                point = jax.ShapeDtypeStruct((config.n,), config.dtype)
-                kind = jax.eval_shape(
-                    lambda x, f=function: jnp.asarray(f(config.layout.unflatten(x))), point
-                )
-                groups[place] = groups[place]._replace(shape=kind.shape)
-    return replace(config, constraints=tuple(groups))
+def _looked_at(config: Config, number: int, each: Constraint) -> Constraint:
+    """The constraint with its shape: from a trace without `args`, or else from its limits."""
+    if not isinstance(each, NonlinearConstraint):
+        return each
+    group, function = nonlinear_group(each, number)[0], each.fun
+    if function is not None and box_of(function) is None:
+        shown = []
+
+        def look(x: Any) -> None:
+            value = function(config.layout.unflatten(x))
+            shown.append(shown_by(group, layout_of("constraints", value), has_dict(value)))  # type: ignore[arg-type]
+
+        with contextlib.suppress(Exception):
+            jax.eval_shape(look, jax.ShapeDtypeStruct((config.n,), config.dtype))
+            group = shown[0]
+    return replace(each, _shown=group)
 
 
 def ask(state: State) -> PyTree:
@@ -169,7 +172,7 @@ def tell(state: State, f: PyTree, c: PyTree = None) -> State:
                 f"tell needs c, the {state.config.nonlinear} nonlinear constraints' values."
             )
         f = f, c
-    elif c is not None and np.size(c):
+    elif any(map(np.size, jax.tree.leaves(c))):
         raise TypeError("tell was given c, but this run has no nonlinear constraints.")
     return _told(state, Evaluation(outputs_of(state.config, f, batch), None, np.zeros(batch, bool)))
 
@@ -208,6 +211,7 @@ def step(
         5.0
     """
     args, config = as_arguments(fun, args), _checked(state).config
+    constraints = None if constraints is None else listed(constraints)
     require_same_course(state, {"residuals": residuals, "constraints": constraints})
     fun = together(fun, as_constraints(constraints), config)
     settings = split(fun, {"noise_key": noise_key})[0]

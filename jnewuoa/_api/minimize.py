@@ -18,6 +18,7 @@ from jnewuoa._api.signatures import (
     stated,
     with_options,
 )
+from jnewuoa._api.traced_leaves import restored, set_aside
 from jnewuoa._drivers import route
 from jnewuoa._drivers.call import Call
 from jnewuoa._drivers.settings import is_eager, precision, split
@@ -74,16 +75,18 @@ def minimize(
     Args:
         fun: a JAX function that returns a scalar, or a `blackbox`.
         x0: a scalar, a list of numbers, an array or a pytree of them; or a `State` to go on from.
+            Leaves that are functions, strings or bools are held as they are.
         args: further arguments of `fun`.
-        lower: lower bounds, shaped like `x0`. A scalar or None covers a whole subtree. Equal bounds
-            fix a variable, and `x0` is clipped to them. Default: -inf.
+        lower: lower bounds, shaped like `x0`. A scalar or None covers a whole subtree, and a dict
+            may omit keys. Equal bounds fix a variable, and `x0` is clipped to them. Default: -inf.
         upper: upper bounds, likewise. Default: inf.
-        constraints: a `LinearConstraint`, a `NonlinearConstraint` or a list of them. SciPy's
+        constraints: a `LinearConstraint`, a `NonlinearConstraint` or an iterable of them. SciPy's
             classes and dicts are accepted too. The start need not be feasible. Default: none.
         ctol: the violation that counts as none, in a constraint's own units, and never less than
             its rounding error. Default: 1e-8.
         scale: the typical size of each variable, shaped like `x0`. Radii are in units of it.
-            Default: with no `rhobeg` either, the default method finds them; otherwise 1.
+            Default: with no `rhobeg` either, the default method finds them; otherwise 1. True
+            means the default, as an omitted key does, and False means 1.
         rhobeg: the first radius. Default: 1, fitted to the box, and never below `rhoend`. Giving
             it turns off the finding of scales.
         rhoend: the last radius, which is the accuracy wanted in x. Default: 1e-6, and never above
@@ -141,6 +144,7 @@ def minimize(
     options = stated(locals(), "fun", "x0", "args")
     args, eager = as_arguments(fun, args), is_eager((fun, x0, args, options))
     settings, given = split(fun, options)
+    (fun, x0, args, given), traced = set_aside(fun, x0, args, given)
     with precision(eager, x0.config.dtype if isinstance(x0, State) else dtype) as deliver:
         call = Call.of(fun, x0, args, given, settings, eager, batched=False)
-        return route.solve(call, deliver)[0]
+        return restored(route.solve(call, deliver)[0], traced)

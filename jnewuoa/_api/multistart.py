@@ -1,6 +1,7 @@
 """`multistart`."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from jax.sharding import Mesh
@@ -22,10 +23,13 @@ from jnewuoa._api.signatures import (
     with_options,
 )
 from jnewuoa._api.starts import is_count, spread_starts
+from jnewuoa._api.traced_leaves import restored, set_aside
 from jnewuoa._drivers import route
 from jnewuoa._drivers.call import Call
 from jnewuoa._drivers.settings import as_key, is_eager, precision, split
 from jnewuoa._objective.arguments import as_arguments
+from jnewuoa._objective.blackbox import Blackbox
+from jnewuoa._problem.sizes import require_lanes_fit
 from jnewuoa._run.result import Result
 from jnewuoa._run.state import State
 from jnewuoa._xla.meshes import as_used
@@ -102,9 +106,22 @@ def multistart(
         mesh = mesh if mesh is None else as_used(mesh, (starts, args, options))
         if is_count(starts):
             starts = spread_starts(starts, as_key("key", key), given)
+        (fun, starts, args, given), traced = set_aside(fun, starts, args, given)
         call = Call.of(fun, starts, args, given, settings, eager, batched=True, mesh=mesh)
-        best, runs = route.solve(call, deliver)
+        best, runs = route.solve(_with_needed_lanes(call), deliver)
         points = call.start.record.start if isinstance(call.start, State) else call.start
         runs, resolution = deliver((runs, resolution_of(call.options, points, runs.x)))
         runs = runs._replace(x=call.config.layout.unflatten(runs.x))
-        return MultistartResult(best, runs, resolution)
+        return restored(MultistartResult(best, runs, resolution), traced)
+
+
+def _with_needed_lanes(call: Call) -> Call:
+    """An eager call allocates every lane. A power of two lets like counts share a program."""
+    if (lanes := call.settings.lanes) is None:
+        return call
+    if not isinstance(call.fun, Blackbox):
+        require_lanes_fit(call.config, min(lanes, call.count))
+    if not call.eager:
+        return call
+    lanes = min(lanes, 1 << (call.count - 1).bit_length())
+    return replace(call, settings=replace(call.settings, lanes=lanes))

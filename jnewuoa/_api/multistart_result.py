@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jnewuoa._problem.arrays import as_point, variables_in
 from jnewuoa._problem.checks import choice
-from jnewuoa._problem.layout import Layout, is_traced
+from jnewuoa._problem.layout import Layout
 from jnewuoa._problem.options import Options
 from jnewuoa._problem.status import is_success
-from jnewuoa._problem.trees import flatten_in_order
+from jnewuoa._problem.trees import is_traced
 from jnewuoa._run.result import Result, Runs
 
 # Two values are the same minimum within this share of their size, or of 1 if they are smaller.
@@ -34,8 +35,9 @@ class Minimum(NamedTuple):
 
 def resolution_of(options: Options, starts: Any, ends: Any) -> Any:
     xp = jnp if is_traced((options, starts, ends)) else np
-    both = xp.concatenate([starts, ends])
-    reach = xp.where(xp.isfinite(both), xp.abs(both), 0).max(axis=0)
+    reach = xp.maximum(
+        *(xp.abs(a).max(axis=0, where=xp.isfinite(a), initial=0) for a in (starts, ends))
+    )
     large = xp.maximum(
         WIDE * xp.ptp(xp.nan_to_num(starts), axis=0), WIDE**2 * xp.median(xp.abs(ends), axis=0)
     )
@@ -95,19 +97,21 @@ class MultistartResult:
             raise ValueError("minima() needs one multistart, not a batch of them.")
         found = np.flatnonzero(is_success(runs.status))
         found = found[np.argsort(runs.fun[found], kind="stable")]
+        points = as_point(self.runs.x, "x")
+        layout = Layout.of(points, 1)
         if by == "x":
-            flat = Layout.of(runs.x, 1).flatten(runs.x, np.float64, runs.fun.shape)[found]
+            flat = layout.flatten(points, np.float64, runs.fun.shape)[found]
             places = flat / (np.asarray(self._resolution) if tol is None else tol)
         else:
             values = runs.fun[found, None].astype(np.float64)
             places = np.arcsinh(values) / SAME_VALUE if tol is None else values / tol
 
-        order = flatten_in_order(self.runs.x)[1]
+        arrays = variables_in(points)
         tree, claimed, minima = KDTree(places), np.zeros(len(found), bool), []
         for index, run in enumerate(found):
             if not claimed[index]:
                 near = tree.query_ball_point(places[index], 1.0, p=np.inf)
-                x = order.unflatten([leaf[run] for leaf in jax.tree.leaves(runs.x)])
+                x = layout.filled(leaf[run] for leaf in arrays)
                 minima.append(Minimum(x, float(runs.fun[run]), int((~claimed[near]).sum())))
                 claimed[near] = True
         return minima

@@ -10,6 +10,7 @@ from typing import Any, Literal, ParamSpec, TypeVar
 from jax.typing import ArrayLike
 
 from jnewuoa._problem.checks import check_names
+from jnewuoa._problem.constraints import listed
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -19,7 +20,7 @@ PyTree = Any
 Scalar = ArrayLike
 """A number, which may be traced."""
 Constraints = Any
-"""A `LinearConstraint`, a `NonlinearConstraint`, one of SciPy's, or a list of them."""
+"""A `LinearConstraint`, a `NonlinearConstraint`, one of SciPy's, or an iterable of them."""
 MethodName = Literal["adaptive", "newuoa", "trb", "cobyla", "nelder-mead", "pattern"]
 Geometry = Literal["full", "cd", "ip", "ip+", "ip++", "ip*", "cd*"]
 Driver = Literal["auto", "stepped", "fused"]
@@ -55,4 +56,7 @@ def with_options(
 
 def stated(scope: Mapping[str, Any], *others: str) -> dict[str, Any]:
     """The options among a function's `locals()`. None stands for an option that is left out."""
-    return {name: v for name, v in scope.items() if v is not None and name not in others}
+    options = {name: v for name, v in scope.items() if v is not None and name not in others}
+    if "constraints" in options:
+        options["constraints"] = listed(options["constraints"])
+    return options

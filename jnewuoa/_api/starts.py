@@ -7,12 +7,18 @@ import jax
 import numpy as np
 
 from jnewuoa._api.region import Region, spread_over
+from jnewuoa._problem.arrays import as_point
 from jnewuoa._problem.checks import require_precision, working_dtype
-from jnewuoa._problem.constraints import LinearConstraint, as_constraints
-from jnewuoa._problem.labels import aligned
-from jnewuoa._problem.layout import Layout, as_arrays, is_traced
-from jnewuoa._problem.limits import is_matrix
-from jnewuoa._run.parse import configured
+from jnewuoa._problem.constraints import LinearConstraint, as_constraints, asks_to_keep
+from jnewuoa._problem.layout import Layout
+from jnewuoa._problem.limits import kept_rows
+from jnewuoa._problem.rows import is_matrix, plain_array
+from jnewuoa._problem.sizes import require_starts_fit
+from jnewuoa._problem.trees import has_dict, is_traced
+from jnewuoa._run.parse import config_of, configured
+
+# A design is moved into the box this many numbers at a time, so that it is never copied whole.
+PART_NUMBERS = 2**20
 
 
 def is_count(starts: Any) -> bool:
@@ -31,14 +37,17 @@ def spread_starts(count: Any, key: jax.Array | None, given: Mapping[str, Any]) -
         raise ValueError(f"starts must be 1 or more; got {count}.")
     constraints = as_constraints(given.get("constraints"))
     linear = [each for each in constraints if isinstance(each, LinearConstraint)]
-    kept = [each for each in linear if each.keep_feasible]
+    kept = [each for each in linear if asks_to_keep(each)]
     sides = [name for name in ("lower", "upper") if given.get(name) is not None]
     confined = bool(kept) and not is_traced((kept, key, [given[name] for name in sides]))
     if len(sides) < 2 and not confined:
         raise ValueError("A count of starts needs both lower and upper, to spread them over.")
-    dtype, given = working_dtype(given.get("dtype")), aligned(None, given)
+    dtype = working_dtype(given.get("dtype"))
     require_precision(dtype)
     layout = _layout([given[name] for name in sides], sides, linear)
+    require_starts_fit(count, layout.size, dtype)
+    layout = layout.labelled_by({name: given[name] for name in sides})
+    config_of(layout, given)  # which refuses a state that is too large
     if confined:
         # Empty rows stand in for the others, so that an error names the right constraint.
         none = LinearConstraint(np.zeros((0, layout.size)))
@@ -67,26 +76,36 @@ def spread_starts(count: Any, key: jax.Array | None, given: Mapping[str, Any]) -
     shift: Any = np.zeros(layout.size, dtype)
     if key is not None:
         shift = jax.random.uniform(key, (layout.size,), dtype)
-    share = (design + (shift if is_traced(shift) else np.asarray(shift))[None]) % 1
-    return layout.unflatten(lower[None] * (1 - share) + upper[None] * share)
+    if is_traced((shift, lower, upper)):
+        return layout.unflatten(_placed(design, shift, lower, upper))
+    for part in np.array_split(design, -(-design.size // PART_NUMBERS)):
+        part[...] = _placed(part, np.asarray(shift), lower, upper)
+    return layout.unflatten(design)
+
+
+def _placed(design: Any, shift: Any, lower: Any, upper: Any) -> Any:
+    share = (design + shift[None]) % 1
+    return lower[None] * (1 - share) + upper[None] * share
 
 
 def _layout(bounds: list[Any], names: list[str], linear: list[LinearConstraint]) -> Layout:
     """That of the fuller bound. Where both are scalars, a matrix shows the number of variables."""
-    layouts = [Layout.of(as_arrays(*pair)) for pair in zip(bounds, names, strict=True)]
+    layouts = [Layout.of(as_point(*pair)) for pair in zip(bounds, names, strict=True)]
     if linear and all(each.structure.num_nodes == 1 and each.shapes == ((),) for each in layouts):
-        matrix = as_arrays(linear[0].A, "A")
-        if not is_matrix(matrix):
+        matrix = linear[0].A
+        if not is_matrix(matrix) or has_dict(matrix):
             raise ValueError("With a count of starts, give lower or upper the structure of A.")
-        rows = jax.tree.leaves(matrix)
-        width = rows[0].shape[-1] if rows and rows[0].shape else 1
+        shape = (matrix if hasattr(matrix, "shape") else plain_array(matrix, "A")).shape
+        width = shape[-1] if shape else 1
         if width > 1 or not layouts:
             return Layout.vector(width)
     return max(layouts, key=lambda layout: (layout.size, layout.structure.num_nodes, layout.shapes))
 
 
 def _region(layout: Layout, given: dict[str, Any], dtype: np.dtype) -> Region:
-    options = configured(layout, {"lower": -np.inf, **given, "dtype": dtype})[1]
+    config, options = configured(layout, {"lower": -np.inf, **given, "dtype": dtype})
     box = np.eye(layout.size), options.lower, options.upper
-    own: Any = options.limits or (np.zeros((1, layout.size)), [-np.inf], [np.inf])
-    return Region(*(np.concatenate(pair).astype(float) for pair in zip(box, own[:3], strict=True)))
+    own: Any = np.zeros((1, layout.size)), [-np.inf], [np.inf]
+    if options.limits is not None:
+        own = [part[kept_rows(config)] for part in options.limits[:3]]
+    return Region(*(np.concatenate(pair).astype(float) for pair in zip(box, own, strict=True)))

@@ -9,7 +9,8 @@ from jax import Array
 
 from jnewuoa._model.inverse import Inverse, appraise, exchanged, plan_exchange
 from jnewuoa._model.points import Points
-from jnewuoa._problem.layout import as_arrays, is_traced
+from jnewuoa._problem.arrays import as_arrays
+from jnewuoa._problem.trees import is_traced
 from jnewuoa._xla.arrays import where
 
 

@@ -14,7 +14,6 @@ from jnewuoa._objective.together import together
 from jnewuoa._objective.traced import Objective
 from jnewuoa._problem.config import Config
 from jnewuoa._problem.constraints import as_constraints
-from jnewuoa._problem.labels import aligned
 from jnewuoa._problem.options import Options
 from jnewuoa._problem.trees import is_traced
 from jnewuoa._run.known import with_known
@@ -58,7 +57,6 @@ class Call:
             first = (0,) * np.ndim(start.status)
             config, options = start.config, jax.tree.map(lambda leaf: leaf[first], start.options)
         else:
-            given = aligned(start, given)
             config, start, options = parse(start, given, batched)
         fun = together(fun, given.get("constraints", []), config)
         return cls(fun, args, start, config, options, given, settings, eager, batched, mesh)
@@ -68,7 +66,7 @@ class Call:
         if not self.config.provisional:
             return self
         given = with_shapes(self.given, shaped)
-        config, options = configured(self.config.layout, given)
+        config, options = configured(self.config.layout, given, self.start)
         options = with_known(config, options, self.start, given.get("known"))
         return replace(self, config=config, options=options, given=given)
 

@@ -15,6 +15,7 @@ import numpy as np
 from jnewuoa._objective.blackbox import Blackbox
 from jnewuoa._problem.config import Config
 from jnewuoa._problem.constraints import AsSciPyCalls, Constraint, NonlinearConstraint
+from jnewuoa._problem.held import is_held
 from jnewuoa._problem.returned import (
     FAILED,
     BadValueError,
@@ -89,15 +90,15 @@ class Together:
     def _call(self, function: Any, x: Any, args: Any, keywords: Any) -> Any:
         """Each function gets points in its own way, and a copy that it may change."""
         box = box_of(function)
-        leaves, order = jax.tree.leaves(x), flatten_in_order(x)[1]
+        every, order = flatten_in_order(x)
+        leaves = [leaf for leaf in every if not is_held(leaf)]
 
         def at(pick: Callable[[Any], Any]) -> Any:
-            point = order.unflatten(
-                [pick(a).copy() if isinstance(a, np.ndarray) else pick(a) for a in leaves]
-            )
+            own = [pick(a).copy() if isinstance(a, np.ndarray) else pick(a) for a in leaves]
             if isinstance(function, AsSciPyCalls) and box and box._vectorized:
-                rows = [np.reshape(a, (len(a), -1)) for a in jax.tree.leaves(point)]
+                rows = [np.reshape(a, (len(a), -1)) for a in own]
                 return box(np.concatenate(rows, axis=1), *function.args)
+            point = order.unflatten([a if is_held(a) else own.pop(0) for a in every])
             return function(point, *args, **keywords)
 
         try:

@@ -2,20 +2,25 @@
 
 import functools
 import math
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from jnewuoa._problem.layout import Layout
 
 
-class Group(NamedTuple):
+@dataclass(frozen=True)
+class Group:
     """One constraint as the user gave it."""
 
     linear: bool
     shape: tuple[int, ...]
-    kept: bool
+    kept: bool | tuple[bool, ...]
+    """`keep_feasible`: a flag for each row only if they differ."""
+    layout: Layout | None = field(default=None, repr=False)
+    """The structure of a nonlinear one's value, if it has keys or labels."""
+    matching: str | None = field(default=None, compare=False, repr=False)
+    """How its value must be matched to limits that differ: by "key" or by "position"."""
 
     @property
     def size(self) -> int:

@@ -1,19 +1,18 @@
 """Constraints as flat arrays: the linear rows first, and then the nonlinear ones."""
 
-import math
 import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jnewuoa._problem.checks import outside_level, require
 from jnewuoa._problem.config import Config, Group
-from jnewuoa._problem.constraints import Constraint, LinearConstraint
-from jnewuoa._problem.layout import Layout, as_arrays
+from jnewuoa._problem.constraints import Constraint, LinearConstraint, asks_to_keep
+from jnewuoa._problem.layout import Layout
+from jnewuoa._problem.rows import Matrix, linear_group, nonlinear_group, plain_array, sides_of
 from jnewuoa._problem.trees import is_traced
 from jnewuoa._xla.arrays import matvec, where
 
@@ -31,61 +30,23 @@ class Limits(NamedTuple):
     ctol: Any
 
 
-def _array(value: Any, name: str) -> Any:
-    array = as_arrays(value, name)
-    if isinstance(array, list | tuple):  # rows that are arrays
-        array = (jnp if is_traced(array) else np).asarray(array)
-    if not hasattr(array, "shape"):
-        raise TypeError(f"{name} must be an array of numbers; got {value!r}.")
-    return array
-
-
-def is_matrix(arrays: Any) -> bool:
-    """Whether A is an array or a list of rows, and not a structure like that of x0."""
-    return hasattr(arrays, "shape") or type(arrays) in (list, tuple)
-
-
-def _matrix(each: LinearConstraint, number: int, layout: Layout) -> Any:
-    """A, which may have the structure of x0, with any axis of rows in front of each leaf."""
-    name = f"A of constraint {number}"
-    tree = as_arrays(each.A, name)
-    if is_matrix(tree):
-        return _array(tree, name)
-    for axes in (0, 1):
-        rows = {leaf.shape[:axes] for leaf in jax.tree.leaves(tree)}
-        if len(rows) == 1 and Layout.of(tree, axes) == layout:
-            return layout.flatten(tree, None, *rows)
-    raise ValueError(
-        f"{name} must be a matrix, or like x0 with any rows on a leading axis; got {each.A!r}."
-    )
-
-
-def _sides(each: Constraint, number: int) -> list[Any]:
-    sides = (("lower", each.lower, -np.inf), ("upper", each.upper, np.inf))
-    return [_array(d if v is None else v, f"{name} of constraint {number}") for name, v, d in sides]
-
-
-def groups_of(constraints: Sequence[Constraint], layout: Layout) -> tuple[tuple[Group, ...], bool]:
-    """The shape of each constraint, and whether some of those are only a guess."""
-    groups, guessed, n = [], False, layout.size
+def groups_of(
+    constraints: Sequence[Constraint], layout: Layout
+) -> tuple[tuple[Group, ...], list[int]]:
+    """The shape of each constraint, and the numbers of those for which it is only a guess."""
+    groups, guessed = [], []
     for number, each in enumerate(constraints):
         if isinstance(each, LinearConstraint):
-            shape = _matrix(each, number, layout).shape
-            if len(shape) > 2 or (shape[-1:] or (1,)) != (n,):
-                raise ValueError(
-                    f"A of constraint {number} must have a column for each of the {n} variables; "
-                    f"got shape {shape}."
-                )
-            groups.append(Group(True, (math.prod(shape) // n,), bool(each.keep_feasible)))
+            groups.append(linear_group(each, number, layout))
         else:
-            stated = max((side.shape for side in _sides(each, number)), key=math.prod)
-            guessed |= each._shape is None and math.prod(stated) == 1
-            groups.append(Group(False, stated if each._shape is None else each._shape, False))
+            group, is_guess = nonlinear_group(each, number)
+            groups.append(group)
+            guessed += [number] * is_guess
     return tuple(groups), guessed
 
 
 def limits_of(config: Config, constraints: Sequence[Constraint], ctol: Any) -> Limits | None:
-    tolerance = _array(DEFAULT_CTOL if ctol is None else ctol, "ctol").astype(config.dtype)
+    tolerance = plain_array(DEFAULT_CTOL if ctol is None else ctol, "ctol").astype(config.dtype)
     if tolerance.shape:
         raise ValueError(f"ctol must be a scalar; got {ctol!r}.")
     require("ctol", tolerance, lambda value: value >= 0, "zero or more")
@@ -96,11 +57,15 @@ def limits_of(config: Config, constraints: Sequence[Constraint], ctol: Any) -> L
     ordered = sorted(enumerate(config.constraints), key=lambda pair: not pair[1].linear)
     for number, group in ordered:
         each, name = constraints[number], f"constraint {number}"
+        if not group.size:
+            continue
+        rows = group.layout
         if isinstance(each, LinearConstraint):
-            matrix = _matrix(each, number, config.layout).astype(config.dtype).reshape(-1, config.n)
-            require(f"A of {name}", matrix, np.isfinite, "finite")
-            matrices.append(matrix)
-        lower, upper = (side.astype(config.dtype).reshape(-1) for side in _sides(each, number))
+            matrix = Matrix(each, number, config.layout)
+            matrices.append(matrix.dense(config.dtype))
+            require(f"A of {name}", matrices[-1], np.isfinite, "finite")
+            rows = Layout.vector(matrix.rows, matrix.labels) if matrix.labels else None
+        lower, upper = sides_of(each, rows, name, config.dtype)
         if {lower.size, upper.size} - {1, group.size}:
             raise ValueError(
                 f"The limits of {name} must be scalars or have {group.size} values; "
@@ -110,12 +75,24 @@ def limits_of(config: Config, constraints: Sequence[Constraint], ctol: Any) -> L
         require(f"upper of {name}", upper, lambda value: value > -np.inf, "a number or inf")
         if not is_traced((lower, upper)) and np.any(lower > upper):
             raise ValueError(f"lower must not exceed upper in {name}; got {lower} and {upper}.")
+        if not group.linear and asks_to_keep(each):
+            _require_equalities(each, lower, upper, name)
         if ctol is None and not is_traced((lower, upper)):
             _warn_if_swamped(name, np.concatenate([lower, upper]))
         lowers.append(xp.broadcast_to(lower, (group.size,)))
         uppers.append(xp.broadcast_to(upper, (group.size,)))
-    matrix, lower, upper = map(xp.concatenate, (matrices, lowers, uppers))
-    return Limits(matrix, lower, upper, tolerance)
+    return Limits(
+        xp.concatenate(matrices), xp.concatenate(lowers), xp.concatenate(uppers), tolerance
+    )
+
+
+def _require_equalities(each: Constraint, lower: Any, upper: Any, name: str) -> None:
+    """As in SciPy, `keep_feasible` asks nothing of a nonlinear equality."""
+    if each.lower is each.upper:
+        return
+    flags = each.keep_feasible if isinstance(each.keep_feasible, tuple) else True
+    if is_traced((lower, upper)) or np.any(np.logical_and(flags, lower != upper)):
+        raise ValueError(f"keep_feasible works only for linear constraints, and {name} is not one.")
 
 
 def _warn_if_swamped(name: str, sides: np.ndarray) -> None:
@@ -168,9 +145,8 @@ def violations(
 
 def kept_rows(config: Config) -> np.ndarray:
     """Which rows must hold wherever F is evaluated."""
-    linear = [group for group in config.constraints if group.linear]
-    kept = [group.kept for group in linear for _ in range(group.size)]
-    return np.array(kept + [False] * config.nonlinear, bool)
+    kept = [np.broadcast_to(g.kept, g.size) for g in config.constraints if g.linear]
+    return np.concatenate([*kept, np.zeros(config.nonlinear, bool)])
 
 
 def by_constraint(config: Config, rows: Any) -> list[Any]:

@@ -8,15 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jnewuoa._problem import limits
+from jnewuoa._problem.arrays import as_arrays
 from jnewuoa._problem.checks import require, static_integer
 from jnewuoa._problem.config import Config
 from jnewuoa._problem.constraints import as_constraints
-from jnewuoa._problem.layout import as_arrays, is_traced
 from jnewuoa._problem.limits import Limits, limits_of
+from jnewuoa._problem.trees import flatten_in_order, is_traced
 
+PER_VARIABLE = ("lower", "upper", "scale")
 STOPPING_OPTIONS = ("rhoend", "maxfev", "ftarget", "ftol", "gtol")
 OPTIONS = (
-    *("lower", "upper", "scale", "rhobeg", *STOPPING_OPTIONS),
+    *(*PER_VARIABLE, "rhobeg", *STOPPING_OPTIONS),
     *("method", "npt", "geometry", "noisy", "history", "has_aux", "dtype", "residuals"),
     *("constraints", "ctol", "known"),
 )
@@ -121,9 +123,26 @@ def _bounds(config: Config, given: Mapping[str, Any]) -> tuple[Any, Any]:
     return lower, upper
 
 
+def scales_of(config: Config, scale: Any) -> tuple[Any, np.ndarray]:
+    """Each variable's scale, with 1 for those that are left to the solver, and which those are."""
+
+    def meaning(leaf: Any) -> Any:
+        if isinstance(leaf, bool | np.bool_):
+            return None if leaf else 1.0
+        return leaf
+
+    if scale is None:
+        return np.ones(config.n, config.dtype), np.ones(config.n, bool)
+    leaves, structure = flatten_in_order(scale)
+    leaves = list(map(meaning, leaves))
+    scales = config.layout.spread(structure.unflatten(leaves), "scale", config.dtype, 1.0)
+    concrete = structure.unflatten(np.ones(a.shape) if is_traced(a) else a for a in leaves)
+    return scales, np.isnan(config.layout.spread(concrete, "scale", config.dtype, np.nan))
+
+
 def parse_options(config: Config, given: Mapping[str, Any]) -> Options:
     dtype = config.dtype
-    scale = config.layout.spread(given.get("scale"), "scale", dtype, 1.0)
+    scale, unstated = scales_of(config, given.get("scale"))
     rhobeg = _scalar("rhobeg", given.get("rhobeg"), dtype)
     require("scale", scale, _is_positive, "positive and finite")
     require("rhobeg", rhobeg, _is_positive, "positive and finite")
@@ -142,7 +161,7 @@ def parse_options(config: Config, given: Mapping[str, Any]) -> Options:
         scale=scale,
         rhobeg=rhobeg,
         widest=widest,
-        automatic=np.asarray(given.get("scale") is None and given.get("rhobeg") is None),
+        automatic=np.asarray(unstated.all() and given.get("rhobeg") is None),
         rhoend=rhoend,
         maxfev=stopping.get("maxfev", _budget(None, config.n)),
         ftarget=stopping.get("ftarget", np.asarray(-np.inf, dtype)),

@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jnewuoa._problem.config import Config
+from jnewuoa._problem.arrays import as_arrays
+from jnewuoa._problem.config import Config, Group
 from jnewuoa._problem.evaluation import Evaluation
-from jnewuoa._problem.layout import Layout, as_arrays
-from jnewuoa._problem.trees import is_traced
+from jnewuoa._problem.labels import labels_of
+from jnewuoa._problem.layout import Layout
+from jnewuoa._problem.trees import has_dict, is_traced
 from jnewuoa._xla.meshes import is_spread, on_mesh_of, whole
 
 
@@ -44,13 +46,20 @@ def evaluation_of(config: Config, returned: Any, batch: tuple[int, ...] = ()) ->
 
 def outputs_of(config: Config, value: Any, batch: tuple[int, ...] = ()) -> Any:
     """The vector of outputs, or one for each member of a batch."""
+    groups = [group for group in config.constraints if not group.linear]
     if not config.nonlinear:
-        return _leading(config, value, batch)
+        return _leading(config, value[0] if groups and _has_no_rows(value) else value, batch)
     if is_lone_failure(value):
         return np.full((*batch, config.outputs), np.nan, config.dtype)
     value, parts = split_values(value)
-    sizes = [group.size for group in config.constraints if not group.linear]
-    if type(parts) is not list or len(parts) != len(sizes) or len(sizes) == config.nonlinear:
+    sizes = [group.size for group in groups]
+    apart = type(parts) in (list, tuple) and len(parts) == len(groups)
+    if apart:
+        parts = type(parts)(_matched(*pair, batch) for pair in zip(groups, parts, strict=True))
+    else:
+        for group in groups:
+            parts = _matched(group, parts, batch)
+    if type(parts) is not list or not apart or set(sizes) == {1}:
         parts, sizes = [parts], [config.nonlinear]
     pieces = [_leading(config, value, batch)]
     pieces += (
@@ -58,6 +67,36 @@ def outputs_of(config: Config, value: Any, batch: tuple[int, ...] = ()) -> Any:
         for part, size in zip(parts, sizes, strict=True)
     )
     return (jnp if is_traced(pieces) else np).concatenate(pieces, axis=-1)
+
+
+def _has_no_rows(value: Any) -> bool:
+    """Whether this is a pair of F and constraints that are all empty."""
+    if not isinstance(value, tuple | list) or len(value) != 2:
+        return False
+    return not any(map(np.size, jax.tree.leaves(value[1])))
+
+
+def _matched(group: Group, part: Any, batch: tuple[int, ...]) -> Any:
+    """A constraint's value, which must have the keys that its limits go by, and only then any."""
+    if group.matching == "position" and has_dict(part, 2):
+        raise BadValueError(
+            "A constraint returns a dict, whose order means nothing, so its lower and upper must "
+            f"be scalars or dicts with its keys; got the value {part!r}."
+        )
+    if (layout := group.layout) is None or is_lone_failure(part):
+        return part
+    if labels_of(part):
+        members = [row for _, row in part.iterrows()] if batch and part.ndim == 2 else [part]
+        flat = [layout.spread(m, "A constraint's value", float, np.nan, "the run") for m in members]
+        return np.reshape(flat, (*batch, layout.size))
+    if group.matching == "key" or has_dict(part):
+        found = Layout.of(_arrays("constraints", part), len(batch))
+        if (found.names, found.size) != (layout.names, layout.size):
+            raise BadValueError(
+                f"The run expects {layout.size} constraints with the keys {layout.title}, "
+                f"but this evaluation gave {part!r}."
+            )
+    return part
 
 
 def split_values(value: Any) -> tuple[Any, Any]:
@@ -79,6 +118,8 @@ def _leading(config: Config, value: Any, batch: tuple[int, ...]) -> Any:
 
 
 def _arrays(name: str, value: Any) -> Any:
+    if value is None and name == "constraints":
+        raise BadValueError("A constraint must return real numbers; got None.")
     if np.ma.is_masked(value):
         value = np.ma.filled(value.astype(float), np.nan)
     try:
@@ -98,7 +139,13 @@ def is_lone_failure(value: Any) -> bool:
 
 def layout_of(name: str, value: Any, batch_axes: int = 0) -> Layout | None:
     """The structure of some residuals or constraints, or None if the value does not show it."""
-    return None if is_lone_failure(value) else Layout.of(_arrays(name, value), batch_axes)
+    return None if is_lone_failure(value) else Layout.of(_arrays(name, value), batch_axes, value)
+
+
+def shown_by(group: Group, layout: Layout, is_keyed: bool) -> Group:
+    """The group of a constraint whose value has this layout."""
+    shape = layout.shapes[0] if len(layout.shapes) == 1 else (layout.size,)
+    return replace(group, shape=shape, layout=layout if is_keyed or any(layout.labels) else None)
 
 
 def with_shapes_of(config: Config, returned: Any, batch_axes: int = 0) -> Config | None:
@@ -116,8 +163,7 @@ def with_shapes_of(config: Config, returned: Any, batch_axes: int = 0) -> Config
         for place, part in zip(places, parts, strict=True):
             if (layout := layout_of("constraints", part, batch_axes)) is None:
                 return None
-            shape = layout.shapes[0] if len(layout.shapes) == 1 else (layout.size,)
-            groups[place] = groups[place]._replace(shape=shape)
+            groups[place] = shown_by(groups[place], layout, has_dict(part))
     elif places:
         return None
     if config.residuals and (residuals := layout_of("residuals", value, batch_axes)) is None:

@@ -1,5 +1,6 @@
 """Pytrees as their owner wrote them. JAX sorts a dict's keys, and fails on some."""
 
+from collections import OrderedDict
 from typing import Any
 
 import jax
@@ -44,6 +45,16 @@ def _marked(tree: Any) -> Any:
 def flatten_in_order(tree: Any, is_leaf: Any = None) -> tuple[list[Any], Any]:
     """The leaves in JAX's order, and a structure that gives each dict back in its own."""
     return jax.tree.flatten(_marked(tree), is_leaf)
+
+
+def has_dict(tree: Any, least: int = 0) -> bool:
+    """Whether the tree holds a dict with at least this many keys, which JAX would sort."""
+
+    def is_sorted(node: Any) -> bool:
+        return isinstance(node, dict) and not (least and isinstance(node, OrderedDict))
+
+    dicts = filter(is_sorted, jax.tree.leaves(tree, is_sorted))
+    return any(len(each) >= least or has_dict(list(each.values()), least) for each in dicts)
 
 
 def is_traced(tree: Any) -> bool:

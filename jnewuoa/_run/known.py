@@ -10,9 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jnewuoa._problem.arrays import as_array, as_point, point_leaves, variables_in
 from jnewuoa._problem.config import Config
 from jnewuoa._problem.evaluation import best_among
-from jnewuoa._problem.layout import Layout, as_arrays
+from jnewuoa._problem.held import is_held
+from jnewuoa._problem.labels import by_label
+from jnewuoa._problem.layout import Layout
 from jnewuoa._problem.limits import violations
 from jnewuoa._problem.options import Known, Options
 from jnewuoa._problem.problem import Problem
@@ -41,21 +44,34 @@ def blaming_known() -> Iterator[None]:
         ) from None
 
 
+def _variables(points: Any, layout: Layout) -> list[Any]:
+    """The arrays of the known points, or of a list of them, in the order of x0."""
+    name = "The known points"
+    arrays = as_point(points, name)
+    if type(arrays) is list and jax.tree.structure(arrays) != layout.structure:
+        columns = zip(*(_variables(point, layout) for point in points), strict=True)
+        return [np.stack(parts) for parts in columns] if points else [np.empty((0, layout.size))]
+    if not (found := Layout.of(arrays)).is_named_like(layout):
+        raise ValueError(f"{name} have the variables {found.title}, but x0 has {layout.title}.")
+    if len(found.shapes) != len(layout.shapes):
+        return variables_in(arrays)
+    leaves = (leaf for leaf in point_leaves(points)[0] if not is_held(leaf))
+    pairs = zip(leaves, layout.labels, strict=True)
+    return [as_array(by_label(leaf, axes, "known", np.nan), name) for leaf, axes in pairs]
+
+
 def with_known(config: Config, options: Options, start: Any, known: Any) -> Options:
     if known is None:
         return options
     points, values = as_pair(known)
-    points = as_arrays(points, "The known points")
-    if type(points) is list and jax.tree.structure(points) != config.layout.structure:
-        empty = np.empty((0, config.n))  # or else a list of points
-        points = jax.tree.map(lambda *parts: np.stack(parts), *points) if points else empty
-    counts = {leaf.shape[:1] for leaf in jax.tree.leaves(points)}
+    points = _variables(points, config.layout)
+    counts = {leaf.shape[:1] for leaf in points}
     if counts == {(0,)}:
         return options
     if len(counts) != 1 or () in counts or Layout.of(points, 1).shapes != config.layout.shapes:
         raise ValueError(
             f"The known points must be like x0, whose shapes are {config.layout.shapes}, with one "
-            f"more axis in front; got {jax.tree.map(np.shape, points)}."
+            f"more axis in front; got {[leaf.shape for leaf in points]}."
         )
     (batch,) = counts
     flat = config.layout.flatten(points, config.dtype, batch)

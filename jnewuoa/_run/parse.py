@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jnewuoa._methods.table import DEFAULT_METHOD, METHODS
+from jnewuoa._problem.arrays import as_array, as_point, point_leaves, variables_in
 from jnewuoa._problem.checks import (
     check_names,
     choice,
@@ -20,17 +21,29 @@ from jnewuoa._problem.checks import (
 )
 from jnewuoa._problem.config import Config
 from jnewuoa._problem.constraints import LinearConstraint, as_constraints
-from jnewuoa._problem.labels import aligned
-from jnewuoa._problem.layout import Layout, as_arrays
+from jnewuoa._problem.held import Held, is_held
+from jnewuoa._problem.labels import by_label
+from jnewuoa._problem.layout import Layout
 from jnewuoa._problem.limits import groups_of
-from jnewuoa._problem.options import OPTIONS, Options, history_length, parse_options
+from jnewuoa._problem.options import (
+    OPTIONS,
+    PER_VARIABLE,
+    Options,
+    history_length,
+    parse_options,
+    scales_of,
+)
 from jnewuoa._problem.returned import split_aux, split_values, with_shapes_of
+from jnewuoa._problem.sizes import require_starts_fit, require_state_fits
 from jnewuoa._problem.trees import flatten_in_order, is_traced
+from jnewuoa._problem.units import first_guess
 from jnewuoa._run.known import as_pair, blaming_known, with_known
 from jnewuoa._run.result import Result
 
-# A step works on several copies of the state, so this is about what a workstation can run.
-MAX_STATE_BYTES = 2**31
+_HELD_DIFFER = (
+    "The leaves of starts that are not numbers must be the same for every start. To hold an array "
+    "that is as long as their count, pass a list of points."
+)
 
 
 def parse(x0: Any, given: Mapping[str, Any], batched: bool = False) -> tuple[Config, Any, Options]:
@@ -40,19 +53,20 @@ def parse(x0: Any, given: Mapping[str, Any], batched: bool = False) -> tuple[Con
         raise TypeError("A Result is no start. Pass its x, or a State from a checkpoint.")
     dtype, name = working_dtype(given.get("dtype")), "starts" if batched else "x0"
     require_precision(dtype)
-    arrays, given = as_arrays(x0, name), aligned(x0, given)
-    if batched and type(arrays) is list and len({jax.tree.structure(p) for p in arrays}) == 1:
-        stacked = map(_stacked, *map(jax.tree.leaves, arrays))  # a list of points
-        arrays = flatten_in_order(arrays[0])[1].unflatten(stacked)
-    batch = _batch_shape(arrays) if batched else ()
-    layout = Layout.of(arrays, len(batch))
+    layout, arrays, batch = _starts(x0) if batched else _point(x0, name)
+    if layout.size == 0 and layout.held:
+        raise TypeError(f"{name} must hold real numbers, but it holds only {x0!r}.")
     if layout.size == 0:
         raise ValueError(f"{name} is empty: got {x0!r}. It needs at least one variable.")
-    config, options = configured(layout, given)
+    if batched:
+        require_starts_fit(batch[0], layout.size, dtype)
+    layout = layout.labelled_by({option: given.get(option) for option in PER_VARIABLE})
+    config = config_of(layout, given)
     if config.provisional and (shaped := _shaped_by_known(config, given.get("known"))):
-        config, options = configured(layout, with_shapes(given, shaped))
+        given = with_shapes(given, shaped)
     with np.errstate(over="ignore"):
         start = layout.flatten(arrays, dtype, batch)
+    config, options = configured(layout, given, start)
     require(name, start, np.isfinite, "finite")
     if not config.provisional:
         options = with_known(config, options, start, given.get("known"))
@@ -65,7 +79,7 @@ def _shaped_by_known(config: Config, known: Any) -> Config | None:
         return None
     with blaming_known():
         value = split_aux(as_pair(known)[1], config.has_aux)[0]
-        if config.nonlinear:
+        if not all(group.linear for group in config.constraints):
             value, levels = split_values(value)
             value = value, [levels]
         shaped = with_shapes_of(replace(config, has_aux=False), value, 1)
@@ -73,10 +87,28 @@ def _shaped_by_known(config: Config, known: Any) -> Config | None:
     return None if shaped and shaped.residuals and shaped.residuals.shapes == ((),) else shaped
 
 
-def configured(layout: Layout, given: Mapping[str, Any]) -> tuple[Config, Options]:
-    config = _config(layout, working_dtype(given.get("dtype")), given)
+def configured(
+    layout: Layout, given: Mapping[str, Any], start: Any = None
+) -> tuple[Config, Options]:
+    config = config_of(layout, given)
     with np.errstate(over="ignore"):
-        return config, parse_options(config, given)
+        options = parse_options(config, given)
+    if start is None or given.get("scale") is None or given.get("rhobeg") is not None:
+        return config, options
+    return config, _with_guessed_scales(options, scales_of(config, given["scale"])[1], start)
+
+
+def _with_guessed_scales(options: Options, unstated: np.ndarray, start: Any) -> Options:
+    """A method finds every unit or none, so those that `scale` leaves out come from the start."""
+    if unstated.all() or not unstated.any():
+        return options
+    starts = start.reshape(-1, unstated.size)
+    if options.lower is not None:
+        starts = jnp.clip(starts, options.lower[None], options.upper[None])
+    sizes = jnp.median(jnp.abs(starts), axis=0)
+    guess = first_guess(jax.lax.stop_gradient(sizes), options.scale, False)
+    scale = jnp.where(unstated, guess, options.scale)
+    return options._replace(scale=scale if is_traced(scale) else np.asarray(scale))
 
 
 def with_shapes(given: Mapping[str, Any], shaped: Config) -> dict[str, Any]:
@@ -85,12 +117,54 @@ def with_shapes(given: Mapping[str, Any], shaped: Config) -> dict[str, Any]:
     if given.get("residuals"):
         settled["residuals"] = shaped.residuals or 1
     if constraints := as_constraints(given.get("constraints")):
-        shapes = [group.shape for group in shaped.constraints] + [()] * len(constraints)
+        # Where nothing has shown a shape, the limits state it.
+        stated = groups_of(constraints, shaped.layout)[0]
+        shown = (
+            stated if shaped.provisional else shaped.constraints + stated[len(shaped.constraints) :]
+        )
         settled["constraints"] = [
-            each if isinstance(each, LinearConstraint) else replace(each, _shape=shape)
-            for each, shape in zip(constraints, shapes, strict=False)
+            each if isinstance(each, LinearConstraint) else replace(each, _shown=group)
+            for each, group in zip(constraints, shown, strict=False)
         ]
     return settled
+
+
+def _point(x0: Any, name: str) -> tuple[Layout, Any, tuple[int, ...]]:
+    arrays = as_point(x0, name)
+    return Layout.of(arrays, 0, x0), arrays, ()
+
+
+def _starts(starts: Any) -> tuple[Layout, Any, tuple[int, ...]]:
+    """The layout of one start, the arrays of all, and their count."""
+    arrays = as_point(starts, "starts")
+    if type(arrays) is list and len({jax.tree.structure(p) for p in arrays}) == 1:
+        layout = Layout.of(arrays[0], 0, starts[0])  # a list of points
+        if any(Layout.of(point).held != layout.held for point in arrays if layout.held):
+            raise ValueError(_HELD_DIFFER)
+        columns = zip(*(_in_order(point, layout) for point in starts), strict=True)
+        arrays = [_stacked(*parts) for parts in columns]
+        return layout, arrays, _batch_shape(arrays)
+    batch = _batch_shape(variables_in(arrays))
+    leaves, structure = flatten_in_order(arrays)
+    leaves = [_shared(leaf, batch) if isinstance(leaf, Held) else leaf for leaf in leaves]
+    return Layout.of(structure.unflatten(leaves), 1, starts), arrays, batch
+
+
+def _in_order(point: Any, layout: Layout) -> list[Any]:
+    leaves = (leaf for leaf in point_leaves(point)[0] if not is_held(leaf))
+    return [
+        as_array(by_label(leaf, axes, "A start", np.nan, "the first"), "starts")
+        for leaf, axes in zip(leaves, layout.labels, strict=True)
+    ]
+
+
+def _shared(held: Held, batch: tuple[int, ...]) -> Held:
+    """What all starts hold, if the leaf has their axis."""
+    if callable(held.value) or getattr(held.value, "shape", ())[:1] != batch:
+        return held
+    if len(rows := set(map(Held.of, held.value))) > 1:
+        raise ValueError(_HELD_DIFFER)
+    return rows.pop()
 
 
 def _stacked(*parts: Any) -> Any:
@@ -109,8 +183,8 @@ def _batch_shape(arrays: Any) -> tuple[int, ...]:
     return tuple(leading.pop())
 
 
-def _config(layout: Layout, dtype: np.dtype, given: Mapping[str, Any]) -> Config:
-    n = layout.size
+def config_of(layout: Layout, given: Mapping[str, Any]) -> Config:
+    n, dtype = layout.size, working_dtype(given.get("dtype"))
     method = choice("method", given.get("method"), tuple(METHODS), DEFAULT_METHOD)
     config = Config(
         layout=layout,
@@ -126,17 +200,17 @@ def _config(layout: Layout, dtype: np.dtype, given: Mapping[str, Any]) -> Config
         config,
         residuals=_residuals(residuals),
         constraints=groups,
-        provisional=residuals is True or guessed,
+        provisional=residuals is True or bool(guessed),
     )
-    config = METHODS[method].configure(config, given)
-    if config.state_bytes > MAX_STATE_BYTES:
-        sizes = "" if config.residuals is None else f"p = {config.residuals.size} residuals, "
-        raise ValueError(
-            f"With n = {n} variables, {sizes}"
-            f"{config.slots} points and a history of {config.history}, the "
-            f"state would take {config.state_bytes / 2**30:.2f} GiB; the limit is "
-            f"{MAX_STATE_BYTES // 2**30} GiB. Use fewer of them, a smaller npt or less history."
-        )
+    try:
+        config = METHODS[method].configure(config, given)
+    except ValueError:
+        if not guessed:
+            raise
+        # A method that takes no constraints is refused only once they prove to have rows.
+        groups = tuple(replace(g, shape=(0,)) if i in guessed else g for i, g in enumerate(groups))
+        config = METHODS[method].configure(replace(config, constraints=groups), given)
+    require_state_fits(config)
     return config
 
 

@@ -109,8 +109,8 @@ class Result:
 
     def __repr__(self) -> str:
         shown = {"x": self.x, "fun": self.fun, "nfev": self.nfev, "status": self._status}
-        if all(isinstance(leaf, np.ndarray | np.generic) for leaf in _on_host(shown)):
-            shown = jax.tree.map(np.asarray, shown)
+        if all(isinstance(leaf, np.ndarray | np.generic) for leaf in _on_host(self.fun)):
+            shown = jax.device_get(shown)
             if self._infeasibility is not None:
                 shown["violation"] = self.violation
             if self.nfailed.any():

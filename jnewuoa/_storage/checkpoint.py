@@ -13,14 +13,17 @@ import jax
 import numpy as np
 
 from jnewuoa._methods.table import METHODS
+from jnewuoa._problem.arrays import as_point
 from jnewuoa._problem.config import Config, Group
-from jnewuoa._problem.layout import Layout, as_arrays, is_traced
+from jnewuoa._problem.layout import Layout
 from jnewuoa._problem.limits import Limits
 from jnewuoa._problem.options import Known, Options
+from jnewuoa._problem.trees import is_traced
 from jnewuoa._run import machine
 from jnewuoa._run.known import known_size
 from jnewuoa._run.state import State, field_names
 from jnewuoa._steps.geometry import GEOMETRIES
+from jnewuoa._storage.layouts import describe, names_of, rebuild, require_same_variables
 from jnewuoa._storage.migrations import MIGRATIONS
 
 FORMAT = "jnewuoa checkpoint"
@@ -46,8 +49,11 @@ def save(path: FilePath, state: State) -> None:
     config = state.config
     header = {field.name: getattr(config, field.name) for field in dataclasses.fields(config)}
     header |= {"format": FORMAT, "version": VERSION}
-    header |= {"layout": _describe_layout(config.layout), "dtype": config.dtype.name}
-    header["residuals"] = config.residuals and _describe_layout(config.residuals)
+    header |= {"layout": describe(config.layout), "dtype": config.dtype.name}
+    header["residuals"] = config.residuals and describe(config.residuals)
+    header["constraints"] = list(map(_describe_group, config.constraints))
+    if names := names_of(config.layout):
+        header["names"] = names
     arrays = dict(zip(field_names(state), jax.device_get(jax.tree.leaves(state)), strict=True))
 
     path = Path(os.path.realpath(path))  # a link stays a link
@@ -84,7 +90,7 @@ def load(path: FilePath, like: Any = None) -> State:
     Args:
         path: a checkpoint from this release or an earlier one.
         like: a point with the structure of `x0`. Dicts, lists and tuples come back without it, but
-            any other container then comes back as a tuple of its arrays.
+            any other container then comes back as a tuple of its leaves, and a function is lost.
 
     Returns:
         The state, or the batch of states, in NumPy arrays.
@@ -119,7 +125,7 @@ def load(path: FilePath, like: Any = None) -> State:
         state = _assemble(header, arrays, omitted)
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise ValueError(f"The checkpoint {path} is damaged: {error!r}.") from error
-    return state if like is None else with_layout(state, Layout.of(as_arrays(like, "like")))
+    return state if like is None else with_layout(state, Layout.of(as_point(like, "like"), 0, like))
 
 
 def load_if_any(path: str | None) -> State | None:
@@ -129,23 +135,19 @@ def load_if_any(path: str | None) -> State | None:
 def with_layout(state: State, layout: Layout) -> State:
     """The state with this structure for its points."""
     saved = state.config.layout
-    if saved.shapes != layout.shapes:
-        raise ValueError(
-            f"The checkpoint's variables have shapes {saved.shapes}, not {layout.shapes}."
-        )
+    require_same_variables(saved, layout)
+    if not any(layout.labels):
+        layout = dataclasses.replace(layout, labels=saved.labels)
     return dataclasses.replace(state, config=dataclasses.replace(state.config, layout=layout))
 
 
 def _assemble(
     header: dict[str, Any], arrays: dict[str, np.ndarray], omitted: tuple[str, ...]
 ) -> State:
-    layout = Layout.of(_rebuild(header["layout"]))
+    layout = rebuild(header["layout"], header.pop("names", None))
     header.update(layout=layout, dtype=np.dtype(header["dtype"]))
-    header["residuals"] = header.get("residuals") and Layout.of(_rebuild(header["residuals"]))
-    groups = (
-        Group(linear, tuple(shape), kept) for linear, shape, kept in header.get("constraints", ())
-    )
-    header["constraints"] = tuple(groups)
+    header["residuals"] = header.get("residuals") and rebuild(header["residuals"])
+    header["constraints"] = tuple(_rebuild_group(*each) for each in header.get("constraints", ()))
     config = Config(**header)
     if config.method not in METHODS or config.geometry not in (*GEOMETRIES, None):
         raise ValueError(f"unknown method {config.method} or geometry {config.geometry}")
@@ -183,28 +185,11 @@ def _assemble(
     return jax.tree.unflatten(jax.tree.structure(template), leaves)
 
 
-def _describe_layout(layout: Layout) -> Any:
-    return _describe(layout.ordered.unflatten([np.empty(shape, "V0") for shape in layout.shapes]))
+def _describe_group(group: Group) -> list[Any]:
+    keyed = [describe(group.layout), names_of(group.layout)] if group.layout else []
+    return [group.linear, group.shape, group.kept, *keyed]
 
 
-def _describe(node: Any) -> Any:
-    if node is None:
-        return None
-    if isinstance(node, np.ndarray):
-        return {"array": list(node.shape)}
-    if type(node) is dict and all(type(key) in (str, int) for key in node):
-        return {"dict": [[key, _describe(item)] for key, item in node.items()]}
-    if type(node) in (list, tuple):
-        return {type(node).__name__: [_describe(item) for item in node]}
-    return {"tuple": [_describe(leaf) for leaf in jax.tree.leaves(node)]}
-
-
-def _rebuild(description: Any) -> Any:
-    if description is None:
-        return None
-    ((kind, content),) = description.items()
-    if kind == "array":
-        return np.empty(content, "V0")
-    if kind == "dict":
-        return {key: _rebuild(item) for key, item in content}
-    return {"list": list, "tuple": tuple}[kind](map(_rebuild, content))
+def _rebuild_group(linear: bool, shape: list[int], kept: Any, *keyed: Any) -> Group:
+    flags = tuple(kept) if isinstance(kept, list) else kept
+    return Group(linear, tuple(shape), flags, rebuild(*keyed) if keyed else None)

@@ -11,7 +11,14 @@ import numpy as np
 from jnewuoa._problem.checks import check_names, working_dtype
 from jnewuoa._problem.constraints import as_constraints
 from jnewuoa._problem.limits import groups_of, limits_of
-from jnewuoa._problem.options import OPTIONS, STOPPING_OPTIONS, history_length, stopping_options
+from jnewuoa._problem.options import (
+    OPTIONS,
+    STOPPING_OPTIONS,
+    history_length,
+    scales_of,
+    stopping_options,
+)
+from jnewuoa._problem.sizes import require_batch_fits
 from jnewuoa._problem.status import Status, code
 from jnewuoa._problem.trees import is_traced
 from jnewuoa._run.machine import status_of
@@ -20,10 +27,11 @@ from jnewuoa._storage import checkpoint
 from jnewuoa._storage.migrations import FORMER_BOUNDED_GEOMETRY
 
 
-def reopen(state: State, given: Mapping[str, Any], whole: bool) -> State:
+def reopen(state: State, given: Mapping[str, Any], whole: bool, count: int = 1) -> State:
     """One run, ready to go on. Options that would change its course must be as they were.
 
-    `whole` says that the history has missed nothing so far, so that it can grow.
+    `whole` says that the history has missed nothing so far, so that it can grow. `count` is
+    the number of runs whose histories grow with it.
     """
     state = jax.device_get(state)
     check_names(given, OPTIONS)
@@ -36,7 +44,7 @@ def reopen(state: State, given: Mapping[str, Any], whole: bool) -> State:
     # One that has work to do before it can ask for a point is judged after that work.
     settled = method_of(state).request(search).settled
     status = status_of(state, np)[()] if settled else code(Status.RUNNING)
-    return _extend_history(replace(state, status=status), given, whole, budget)
+    return _extend_history(replace(state, status=status), given, whole, budget, count)
 
 
 def require_same_course(state: State, given: Mapping[str, Any]) -> None:
@@ -44,8 +52,11 @@ def require_same_course(state: State, given: Mapping[str, Any]) -> None:
     for name, value in given.items():
         if value is None or name in ("history", "known") or name in STOPPING_OPTIONS:
             continue
-        if name in ("lower", "upper", "scale"):
-            default = {"lower": -np.inf, "upper": np.inf, "scale": 1.0}[name]
+        if name == "scale":  # one that is left to the solver follows from the start
+            value, unstated = scales_of(config, value)
+            value = value if unstated.all() else np.where(unstated, state.options.scale, value)
+        elif name in ("lower", "upper"):
+            default = -np.inf if name == "lower" else np.inf
             value = config.layout.spread(value, name, config.dtype, default)
         elif name == "rhobeg":
             value = np.asarray(value, config.dtype)
@@ -94,7 +105,7 @@ def _require_same_limits(state: State, given: Mapping[str, Any]) -> None:
 
 
 def _extend_history(
-    state: State, given: Mapping[str, Any], whole: bool, saved_budget: int
+    state: State, given: Mapping[str, Any], whole: bool, saved_budget: int, count: int
 ) -> State:
     config, history = state.config, state.record.history
     if history is None:
@@ -103,11 +114,13 @@ def _extend_history(
         return state
     wanted = whole and (given.get("history") or config.history >= saved_budget)
     extra = max(history_length(wanted, state.options.maxfev, config.n) - config.history, 0)
+    config = replace(config, history=config.history + extra)
+    if extra:
+        require_batch_fits(config, count)
     padded = (
         np.concatenate([part, np.full((extra, *part.shape[1:]), np.nan, part.dtype)])
         for part in history
     )
-    config = replace(config, history=config.history + extra)
     return replace(
         state, config=config, record=state.record._replace(history=type(history)(*padded))
     )
@@ -152,7 +165,7 @@ def is_shapeless(state: State) -> bool:
 
 def _reopen_all(states: list[State], given: dict[str, Any]) -> list[State]:
     most = max(int(state.record.nfev) for state in states)
-    return [reopen(state, given, whole=most <= state.config.history) for state in states]
+    return [reopen(state, given, most <= state.config.history, len(states)) for state in states]
 
 
 def _require_no_loss(path: str, state: State) -> None:

@@ -14,6 +14,7 @@ from jnewuoa._drivers.stepped.solver import Solver, bare, solver_for
 from jnewuoa._objective.blackbox import HostObjective
 from jnewuoa._objective.traced import Objective
 from jnewuoa._problem.config import Config
+from jnewuoa._problem.sizes import require_batch_fits
 from jnewuoa._run.result import Result, Runs
 from jnewuoa._run.state import State
 from jnewuoa._storage.resume import members, states_to_run
@@ -56,6 +57,8 @@ class Stepped:
         else:
             device = synchronous_cpu()
         self._keeps = not (in_jax and call.batched) or call.needs_host
+        if self._keeps:
+            require_batch_fits(call.config, call.count)
         threaded = cpu and not self._keeps and not is_spread(objective)
         self._workers = min(usable_cores(), call.count) if threaded else 1
         self._solver = functools.partial(

@@ -1,5 +1,6 @@
 """All the runs of a call: those that wait for a lane, and those that have ended."""
 
+import operator
 import threading
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -14,7 +15,7 @@ from jnewuoa._problem.config import Config
 from jnewuoa._problem.evaluation import Score, best_among, is_better
 from jnewuoa._problem.options import Options
 from jnewuoa._problem.status import Status
-from jnewuoa._run.record import blank_history
+from jnewuoa._run.record import ConstrainedHistory, History, history_shapes
 from jnewuoa._run.result import Result, Runs
 from jnewuoa._run.state import State
 
@@ -62,7 +63,8 @@ class Ledger:
         self.config, self._resumed = states[0].config, True
         for number, state in enumerate(states):
             packed = pack(without_history(state), self.solver.real, xp=np)
-            self._kept[number] = Run(packed, state.record.history, None, None)
+            made = operator.itemgetter(slice(int(state.record.nfev)))
+            self._kept[number] = Run(packed, jax.tree.map(made, state.record.history), None, None)
 
     def _waiting(self, numbers: list[int]) -> list[Run]:
         new = [number for number in numbers if number not in self._kept]
@@ -129,13 +131,19 @@ class Ledger:
             own if run.status is None else run.status
             for run, own in zip(runs, state.status, strict=True)
         ]
-        blank, history = blank_history(self.config, np), None
-        if blank is not None:
-            history = type(blank)(
-                *map(np.stack, zip(*(run.history or blank for run in runs), strict=True))
-            )
-        record = state.record._replace(history=history)
+        record = state.record._replace(history=self._histories(runs))
         return replace(state, config=self.config, status=np.array(status, np.int32), record=record)
+
+    def _histories(self, runs: list[Run]) -> Any:
+        """Those of these runs, padded with NaN and stacked."""
+        if not (config := self.config).history:
+            return None
+        shapes = history_shapes(config)
+        parts = [np.full((len(runs), *shape), np.nan, config.dtype) for shape in shapes]
+        for number, run in enumerate(runs):
+            for part, own in zip(parts, run.history or (), strict=False):
+                part[number, : len(own)] = own
+        return (ConstrainedHistory if config.rows else History)(*parts)
 
 
 def only(state: State) -> State:

@@ -14,7 +14,7 @@ from jnewuoa._methods.method import Waiting
 from jnewuoa._problem.config import Config
 from jnewuoa._problem.evaluation import Batch, Evaluation, Score, parts_of, value_of
 from jnewuoa._problem.status import Status
-from jnewuoa._run.record import History, Keep, blank_history, history_shapes
+from jnewuoa._run.record import ConstrainedHistory, History, Keep, history_shapes
 from jnewuoa._run.result import Result
 
 # The columns of a `Summary`, and the slot of a request that is not among the pending points.
@@ -27,6 +27,7 @@ class Run(NamedTuple):
 
     packed: Packed
     history: History | None
+    """Only the evaluations that it has made."""
     aux: Any
     status: Any
     """If it is known: the state does not say whether the host has stopped the run."""
@@ -66,7 +67,9 @@ class Stack:
         self._score = slice(self._best.stop, self._best.stop + len(parts_of(config)))
         columns = self._score.stop + (len(history_shapes(config)) - 1) * config.is_vector
         self._now: tuple[Any, np.ndarray] = words, np.ones((width, columns), solver.word)
-        self._history = [np.empty((width, *shape), solver.real) for shape in history_shapes(config)]
+        self._history = [
+            np.empty((0, 0, *shape[1:]), solver.real) for shape in history_shapes(config)
+        ]
         self._aux: list[Any] = [None] * width
         self._fallback_aux = list(self._aux)
         self._sent: dict[int, set[int]] = {}
@@ -121,20 +124,38 @@ class Stack:
         self.stopped[lanes] = 0
         for lane, history in zip(lanes.tolist(), histories, strict=True):
             self._aux[lane] = self._fallback_aux[lane] = None
+            if self._config.history:
+                self._make_room(lane + 1, len(history.fun) if history else 0)
             for ours, saved in zip(self._history, history or (), strict=False):
-                ours[lane] = saved
+                ours[lane, : len(saved)] = saved
         self._inbox[:, 0] = REST
         self._step(words)
         self.numbers[lanes] = numbers
+
+    def _make_room(self, lanes: int, length: int) -> None:
+        """The history grows with the lanes in use and their evaluations, not with the budget."""
+        old = self._history[0].shape[:2]
+        if lanes <= old[0] and length <= old[1]:
+            return
+        wanted, most = (lanes, length), (len(self.numbers), self._config.history)
+        new = [
+            o if w <= o else min(max(w, 2 * o), m)
+            for o, w, m in zip(old, wanted, most, strict=True)
+        ]
+        grown = [np.empty((*new, *part.shape[2:]), part.dtype) for part in self._history]
+        for ours, part in zip(grown, self._history, strict=True):
+            ours[: old[0], : old[1]] = part
+        self._history = grown
 
     def _lane(self, lane: int) -> Packed:
         """Views, which must be dropped before the next step."""
         return tuple(np.asarray(array)[lane] for array in self._now[0])
 
     def run(self, lane: int) -> Run:
-        history = blank_history(self._config, np)
-        for kept, ours in zip(history or (), self._history, strict=False):
-            kept[: self.summary[lane, NFEV]] = ours[lane, : self.summary[lane, NFEV]]
+        history: Any = None
+        if self._config.history:
+            parts = (part[lane, : self.summary[lane, NFEV]].copy() for part in self._history)
+            history = (ConstrainedHistory if self._config.rows else History)(*parts)
         aux = (
             self._fallback_aux if self.summary[lane, KEEPING] & Keep.REPORT_FALLBACK else self._aux
         )
@@ -178,6 +199,7 @@ class Stack:
         """Writing by position keeps the history right even if Ctrl-C lands just after this."""
         lanes, counts = np.atleast_1d(lanes, self.summary[lanes, NFEV])
         fits, values = counts < self._config.history, value_of(self._config, np.atleast_2d(outputs))
+        self._make_room(0, int(counts.max(initial=-1, where=fits)) + 1)
         for part, new in zip(self._history, (np.atleast_2d(x), values), strict=False):
             part[lanes[fits], counts[fits]] = new[fits]
 
