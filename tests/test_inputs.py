@@ -232,7 +232,7 @@ def test_a_constraint_without_rows_is_ignored(wrap, method):
 def test_what_is_not_empty_is_not_ignored():
     both = [jn.NonlinearConstraint(g, upper=0.5) for g in (lambda _: [], lambda x: x)]
     assert_allclose(jn.minimize(B(q), [0, 0], constraints=both).x, [0.5, 0.5], atol=1e-5)
-    with pytest.raises(ValueError, match="takes no|takes neither"):
+    with pytest.raises(ValueError, match="cannot take constraints"):
         jn.minimize(q, [0, 0], constraints=both, method="pattern")
     with pytest.raises(ValueError, match="must return real numbers; got None"):
         jn.minimize(q, [0, 0], constraints=jn.NonlinearConstraint(lambda _: None, 0))

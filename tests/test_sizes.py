@@ -9,7 +9,7 @@ from tests.helpers import run_python
 SCRIPT = """
 import resource
 resource.setrlimit(resource.RLIMIT_DATA, (4 * 10**9, 4 * 10**9))
-import itertools, sys
+import itertools, sys, tracemalloc
 import jax, jax.numpy as jnp, numpy as np, pytest
 from scipy import optimize, sparse
 import jnewuoa as jn
@@ -46,19 +46,27 @@ rows = itertools.repeat(jn.LinearConstraint([1, 1], 0), 10**9)
 refused("separate constraints", jn.minimize, [0, 0], constraints=rows)
 with pytest.raises(ValueError, match="too large: with 10000000 starts, their states"):
     jn.multistart(jn.blackbox(q), many[: 10**7])
+assert peak() < 10**9, peak()
 
-path = sys.argv[1]
-jn.minimize(jn.blackbox(q), [0, 0], history=True, maxfev=4, checkpoint=path)
+path, cheap = sys.argv[1], {"method": "pattern"}
+jn.minimize(jn.blackbox(q), [0, 0], history=True, maxfev=4, checkpoint=path, **cheap)
 refused("a history of", jn.minimize, jn.load(path), maxfev=np.inf)
 again = {"history": True, "checkpoint": path, "resume": True}
 refused("a history of", jn.minimize, [0, 0], maxfev=np.inf, **again)
 assert jn.minimize(jn.blackbox(q), jn.load(path), maxfev=np.inf, history=100).success
 
-best = jn.multistart(jn.blackbox(q), np.eye(2), history=True, maxfev=10**7).best
-assert best.success and best.history.fun.tolist() == [q(x) for x in np.asarray(best.history.x)]
+def within_memory(fun, starts, modest, vast, **options):
+    jn.multistart(fun, starts, **modest, **options, **cheap)  # compiling has needs of its own
+    tracemalloc.start()
+    best = jn.multistart(fun, starts, **vast, **options, **cheap).best
+    assert best.success and tracemalloc.get_traced_memory()[1] < 2 * 10**7
+    tracemalloc.stop()
+    return best
+
+best = within_memory(jn.blackbox(q), np.eye(2), {"maxfev": 9}, {"maxfev": 10**7}, history=True)
+np.testing.assert_allclose(best.history.fun, q(np.asarray(best.history.x).T), 1e-12)
 for driver in ("stepped", "fused"):
-    assert jn.multistart(q, 4, lanes=10**9, driver=driver, method="pattern", **box).best.success
-assert peak() < 2 * 10**9, peak()
+    within_memory(q, 4, {"lanes": 4}, {"lanes": 10**9}, driver=driver, **box)
 """
 
 

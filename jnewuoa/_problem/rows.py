@@ -94,7 +94,8 @@ class Matrix:
                 continue
             if len(own := labels_of(share)) > len(shape):
                 self.labels = self.labels or own[0]
-            for own in map(labels_of, share.values() if isinstance(share, dict) else ()):
+            for key in sorted(share, key=str) if isinstance(share, dict) else ():
+                own = labels_of(share[key])
                 self.labels = self.labels or (own[0] if own else None)
             axes = (self.labels, *[None] * (len(shape) - len(axes)), *axes)
             array = as_arrays(by_label(share, axes, name, 0.0), name)
