@@ -6,8 +6,10 @@ VENV ?= .venv
 export NIST ?= ../shared/nist
 RUN = $(VENV)/bin/python
 
-TIMING = first_call drivers speed python_peers scale host schedules
-COUNTING = powell2006 powell2007 arouxet2011 cutest box larger adaptive ablation noise units least_squares constrained methods hostile objectives scipy_suite
+TIMING = $(addprefix speed.,first_call drivers nlopt python_peers scale host schedules)
+COUNTING = $(addprefix papers.,powell2006 powell2007 arouxet2011) \
+	$(addprefix counts.,cutest box larger adaptive ablation noise units least_squares constrained methods) \
+	$(addprefix hostile.,runs objectives scipy_suite)
 
 .PHONY: demo test test-all lint docs bench bench-evaluations
 
@@ -29,8 +31,9 @@ lint: $(VENV)/has-lint
 docs: $(VENV)/has-docs
 	NO_MKDOCS_2_WARNING=1 $(RUN) -m mkdocs build
 
-# Every benchmark runs, and the target fails at the end if one missed a goal.
-benchmarks = status=0; for name in $(1); do $(RUN) -m benchmarks.$$name || status=1; done; exit $$status
+# Every benchmark runs, and the target fails at the end if one fell behind benchmarks/recorded.json.
+# `make bench RECORD=1` also writes the figures to that file.
+benchmarks = status=0; for name in $(1); do $(RUN) -m benchmarks.$$name $(if $(RECORD),--record) || status=1; done; exit $$status
 
 bench: $(VENV)/has-benchmarks
 	@$(call benchmarks,$(TIMING))

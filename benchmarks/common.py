@@ -3,8 +3,7 @@
 import functools
 import multiprocessing
 import os
-import platform
-import sys
+import time
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -14,12 +13,11 @@ import jax
 import numpy as np
 
 import jnewuoa as jn
-from benchmarks.problems import Problem
+from benchmarks.problems.classic import Problem
 
 ROOT = Path(__file__).resolve().parent.parent
 jax.config.update("jax_enable_x64", True)
 os.environ.setdefault("JNEWUOA_CACHE_DIR", str(ROOT / ".cache" / "jnewuoa"))
-_missed: list[str] = []
 
 
 def spare_compilation(small: bool) -> None:
@@ -67,33 +65,14 @@ def geometric_mean(values: Iterable[float]) -> float:
     return float(np.exp(np.mean(np.log(list(values)))))
 
 
-def _cell(value: Any) -> str:
-    if not isinstance(value, float):
-        return str(value)
-    if np.isnan(value):
-        return ""
-    return f"{value:.0f}" if 100 <= abs(value) < 1e7 else f"{value:.3g}"
-
-
-def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Print a Markdown table."""
-    print(f"\n### {title}\n")
-    for row in (header, ["---"] * len(header), *rows):
-        print("| " + " | ".join(map(_cell, row)) + " |", flush=True)
-    print()
-
-
-def goal(name: str, value: float, *, at_most: float = np.inf, at_least: float = -np.inf) -> None:
-    """Print a figure beside its goal."""
-    met = at_least <= value <= at_most
-    bound = f"at most {at_most:g}" if at_most < np.inf else f"at least {at_least:g}"
-    print(f"- {name}: {_cell(value)} (goal: {bound}; {'met' if met else 'MISSED'})", flush=True)
-    if not met:
-        _missed.append(name)
-
-
-def run(main: Callable[[], None]) -> None:
-    """Run a benchmark. The exit status says whether it met its goals."""
-    print(f"JAX {jax.__version__}, Python {platform.python_version()}, {platform.machine()}")
-    main()
-    sys.exit(1 if _missed else 0)
+def race(contestants: list[Callable[[], Any]], passes: int) -> tuple[np.ndarray, list[Any]]:
+    """Each contestant's least CPU time and wall time, and its output."""
+    times, outputs = np.full((len(contestants), 2), np.inf), [None] * len(contestants)
+    for _ in range(passes):
+        for index, contestant in enumerate(contestants):
+            cpu, wall = time.process_time(), time.perf_counter()
+            outputs[index] = jax.block_until_ready(contestant())
+            times[index] = np.minimum(
+                times[index], (time.process_time() - cpu, time.perf_counter() - wall)
+            )
+    return times, outputs

@@ -13,8 +13,8 @@ SCRIPT = """
 import json, sys
 import jax
 import jnewuoa as jn
-from benchmarks.powell2006 import PAPER, SIZES
-from benchmarks.problems import powell_2006
+from benchmarks.papers.powell2006 import PAPER, SIZES
+from benchmarks.problems.classic import powell_2006
 
 assert not jax.config.read("jax_disable_most_optimizations")
 rows = []

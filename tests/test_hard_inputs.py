@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jnewuoa as jn
-from benchmarks import hostile
+from benchmarks.hostile import runs as hostile
 from jnewuoa._steps.geometry import GEOMETRIES
 from tests.helpers import METHODS, STARTS, X0, chrosen, quadratic, random_matrix, solve
 

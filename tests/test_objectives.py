@@ -19,7 +19,7 @@ import scipy.optimize
 import scipy.sparse
 
 import jnewuoa as jn
-from benchmarks import objectives
+from benchmarks.hostile import objectives
 from jnewuoa._objective.traced import trace
 from jnewuoa._xla import programs
 from tests.helpers import (
@@ -50,7 +50,7 @@ def test_large_constants_reach_a_kernel_unharmed():
         "-c",
         """
 import jax, numpy as np, jnewuoa as jn
-from benchmarks.objectives import Case, check_case
+from benchmarks.hostile.objectives import Case, check_case
 b = np.full(1251, 2.0)
 fit = jax.jit(lambda z: jn.minimize(lambda x: ((x[0] * b - 1) ** 2).sum() + x[1] ** 2, z).x)
 np.testing.assert_allclose(fit(np.zeros(2)), [0.5, 0], atol=1e-6)

@@ -4,8 +4,9 @@ from collections import defaultdict
 
 import numpy as np
 
-from benchmarks import common, problems
-from benchmarks.problems import Problem
+from benchmarks import common, report
+from benchmarks.problems import classic
+from benchmarks.problems.classic import Problem
 
 GEOMETRIES = ("full", "cd", "ip", "ip+", "ip++")
 SIZES = (10, 20, 40, 80)
@@ -39,17 +40,15 @@ def npt(choice: str, n: int) -> int:
 def problem(name: str, n: int, seed: int) -> Problem:
     rng = np.random.default_rng([n, seed])
     if name == "trig":
-        return problems.trigonometric("TRIG2007", n, seed)
+        return classic.trigonometric("TRIG2007", n, seed)
     if name == "chrosen":
-        return Problem(
-            problems.chrosen, 2 ** rng.uniform(-1, 1, n), (), {"rhobeg": 0.1}, np.ones(n)
-        )
+        return Problem(classic.chrosen, 2 ** rng.uniform(-1, 1, n), (), {"rhobeg": 0.1}, np.ones(n))
     while True:  # (2.8)
         points = rng.uniform(size=(n // 2, 2))
         gaps = np.linalg.norm(points[:, None] - points, axis=2) + np.eye(n // 2)
         if gaps.min() > 0.2 * (n / 2) ** -0.5:
             options = {"rhobeg": 0.01, "lower": 0.0, "upper": 1.0}
-            return Problem(problems.points_in_square, points.ravel(), (), options)
+            return Problem(classic.points_in_square, points.ravel(), (), options)
 
 
 def measure(task: tuple[tuple[str, ...], str, int, int]) -> dict[tuple, list[tuple[int, float]]]:
@@ -84,8 +83,10 @@ def main() -> None:
         rows.append((number, name, geometry, *cells, ratio, worst))
     sizes = [f"n = {n}" for n in SIZES]
     header = ("table", "problem", "geometry", *sizes, "ratio", "worst error")
-    common.table("Powell (2007): ours / the paper's", header, rows)
-    common.goal("worst ratio to a table", max(row[-2] for row in rows), at_most=1.3)
+    report.table("Powell (2007): ours / the paper's", header, rows)
+    report.goal(
+        "worst ratio to a table", max(row[-2] for row in rows), report.EVALUATIONS, at_most=1.3
+    )
     count, distance = runs["trig", "full", LARGE, 2 * LARGE + 1][0]
     print(f"- n = {LARGE}: {count:.0f} evaluations beside {LARGE_COUNT}, error {distance:.1e}")
 
@@ -95,8 +96,10 @@ def main() -> None:
         ends = [(np.min(counts), np.max(counts)) for counts in ours]
         cells = [f"{a:.0f}-{b:.0f} / {c}-{d}" for (a, b), (c, d) in zip(ends, ranges, strict=True)]
         rows.append((choice, *cells, common.geometric_mean(np.ravel(ends) / np.ravel(ranges))))
-    common.table("Table 9: ranges, ours / the paper's", ("m", *sizes, "ratio"), rows)
-    common.goal("worst ratio to Table 9", max(row[-1] for row in rows), at_most=1.3)
+    report.table("Table 9: ranges, ours / the paper's", ("m", *sizes, "ratio"), rows)
+    report.goal(
+        "worst ratio to Table 9", max(row[-1] for row in rows), report.EVALUATIONS, at_most=1.3
+    )
 
     def mean(name: str, geometry: str) -> float:
         found = [runs.get((name, geometry, n, 2 * n + 1)) for n in SIZES]
@@ -104,8 +107,8 @@ def main() -> None:
 
     names = ("trig", "chrosen", "square")
     rows = [(name, *(mean(name, g) / mean(name, "full") for g in GEOMETRIES)) for name in names]
-    common.table('Evaluations over those of "full"', ("problem", *GEOMETRIES), rows)
+    report.table('Evaluations over those of "full"', ("problem", *GEOMETRIES), rows)
 
 
 if __name__ == "__main__":
-    common.run(main)
+    report.run(main)

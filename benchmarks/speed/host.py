@@ -10,7 +10,8 @@ import jax
 import numpy as np
 
 import jnewuoa as jn
-from benchmarks import common, python_peers
+from benchmarks import report
+from benchmarks.speed import python_peers
 
 N, PASSES, BATCH = 10, 6, 256
 
@@ -100,12 +101,17 @@ def main() -> None:
     costs["ask and tell"] = min(overhead(ask_and_tell, starts[:3]) for _ in range(PASSES))
     leaves = len(jax.tree.leaves(jn.init(starts[0])))
     costs |= {f"a trivial jitted call on {k} array(s)": call_cost(k) for k in (1, leaves)}
-    common.table(f"Overhead at n = {N}", ("", "µs per evaluation"), costs.items())
-    common.goal("vectorized, µs per point", vectorized, at_most=20)
-    common.goal("one run over NLopt", ours / costs["NLopt from Python"], at_most=3)
-    common.goal("one run over COBYQA", ours / costs["SciPy's COBYQA"], at_most=0.1)
-    common.goal("16 sleeping starts, 8 threads against 1", sleeping(1) / sleeping(8), at_least=6)
+    report.table(f"Overhead at n = {N}", ("", "µs per evaluation"), costs.items())
+    report.goal("vectorized, µs per point", vectorized, report.TIMING, at_most=20)
+    report.goal("one run over NLopt", ours / costs["NLopt from Python"], report.TIMING, at_most=3)
+    report.goal("one run over COBYQA", ours / costs["SciPy's COBYQA"], report.TIMING, at_most=0.1)
+    report.goal(
+        "16 sleeping starts, 8 threads against 1",
+        sleeping(1) / sleeping(8),
+        report.TIMING,
+        at_least=6,
+    )
 
 
 if __name__ == "__main__":
-    common.run(main)
+    report.run(main)

@@ -11,8 +11,10 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 
 import jnewuoa as jn
-from benchmarks import common, cutest, problems
-from benchmarks.adaptive import CONDITIONS, PAPER
+from benchmarks import common, report
+from benchmarks.counts import cutest
+from benchmarks.counts.adaptive import CONDITIONS, PAPER
+from benchmarks.problems import classic
 from jnewuoa._methods.trust_region import admit, radii, survey, variants
 from jnewuoa._model import metric, quadratic
 
@@ -56,9 +58,9 @@ def measure(variant: str) -> tuple[np.ndarray, list[int], list[int]]:
     os.environ["JNEWUOA_CACHE_DIR"] = "off"  # a stored solver is known by its source alone
     common.spare_compilation(True)
     setattr(*VARIANTS[variant])
-    pairs = itertools.product(problems.ROTATED_SHAPES, CONDITIONS)
-    rotated = [problems.rotated(shape, N, condition, 1) for shape, condition in pairs]
-    paper = [problems.powell_2006(name, N, seed) for name in PAPER for seed in range(2)]
+    pairs = itertools.product(classic.ROTATED_SHAPES, CONDITIONS)
+    rotated = [classic.rotated(shape, N, condition, 1) for shape, condition in pairs]
+    paper = [classic.powell_2006(name, N, seed) for name in PAPER for seed in range(2)]
     rotated_counts, paper_counts = (
         [int(common.solve(case, maxfev=1000 * N).nfev) for case in cases]
         for cases in (rotated, paper)
@@ -77,8 +79,8 @@ def main() -> None:
         means = map(common.geometric_mean, (rotated, paper))
         rows.append((name, ratio, solved, *means, float(paper.max())))
     header = ("taken out", "CUTEst, τ = 1e-7", "solved", "rotated", "Powell's", "Powell's, worst")
-    common.table("Evaluations over those of the whole method", header, rows)
+    report.table("Evaluations over those of the whole method", header, rows)
 
 
 if __name__ == "__main__":
-    common.run(main)
+    report.run(main)

@@ -7,33 +7,23 @@ its best of several passes, since the machine's speed varies. CPU time is that o
 import argparse
 import functools
 import time
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
 import jnewuoa as jn
-from benchmarks import common, nlopt_c, problems
+from benchmarks import common, report
+from benchmarks.problems import classic
+from benchmarks.speed import nlopt_c
 
 STARTS = {2: 20_000, 5: 3000, 10: 500, 20: 100, 40: 24, 80: 8}
 LARGE = {160: 2, 320: 1}
 BOUNDED = {5: 3000, 10: 500, 20: 100, 40: 24}
+# The power of n when one of two times, eightfold apart in n, is off by half.
+POWER = report.Noise(amount=0.2, by_jax=True)
 # The upper bound cuts off the unconstrained minimum.
 BOX = (-1.0, 0.95)
-
-
-def race(contestants: list[Callable[[], Any]], passes: int) -> tuple[np.ndarray, list[Any]]:
-    """Each contestant's least CPU time and wall time, and its output."""
-    times, outputs = np.full((len(contestants), 2), np.inf), [None] * len(contestants)
-    for _ in range(passes):
-        for index, contestant in enumerate(contestants):
-            cpu, wall = time.process_time(), time.perf_counter()
-            outputs[index] = jax.block_until_ready(contestant())
-            times[index] = np.minimum(
-                times[index], (time.process_time() - cpu, time.perf_counter() - wall)
-            )
-    return times, outputs
 
 
 def measure(
@@ -43,7 +33,7 @@ def measure(
     options: dict[str, Any] = {"method": method, "rhobeg": 0.1}
     if box:
         options |= {"lower": box[0], "upper": box[1]}
-    solve = functools.partial(jn.multistart, problems.chrosen, **options)
+    solve = functools.partial(jn.multistart, classic.chrosen, **options)
     begin = time.perf_counter()
     solve(starts[:1], maxfev=1, driver="fused")
     compiling = time.perf_counter() - begin
@@ -52,12 +42,12 @@ def measure(
         lambda: solve(starts, driver="fused").runs,
     ]
     if jitted := n in STARTS and not box:
-        plain = jax.jit(jax.vmap(lambda x0: jn.minimize(problems.chrosen, x0, **options).fun))
+        plain = jax.jit(jax.vmap(lambda x0: jn.minimize(classic.chrosen, x0, **options).fun))
         contestants.append(lambda: plain(starts))
     if stepped:
         solve(starts[:1], maxfev=1, driver="stepped")
         contestants.append(lambda: solve(starts, driver="stepped").runs)
-    times, ((values, calls), runs, *_) = race(contestants, 1 if n in LARGE else 4)
+    times, ((values, calls), runs, *_) = common.race(contestants, 1 if n in LARGE else 4)
     ours, floor = int(runs.nfev.sum()), min(values.min(), float(runs.fun.min()))
     return {
         "n": n,
@@ -84,23 +74,32 @@ def main() -> None:
     given = parser.parse_args()
     sizes = STARTS if given.skip_large else STARTS | LARGE
     rows = [measure(n, count, given.method, given.stepped) for n, count in sizes.items()]
-    common.table("Solves over NLopt's NEWUOA", list(rows[0]), [list(r.values()) for r in rows])
+    report.table("Solves over NLopt's NEWUOA", list(rows[0]), [list(r.values()) for r in rows])
     least = 2.5 if given.method == "adaptive" else 3
     usual = {name: [row[name] for row in rows[: len(STARTS)]] for name in rows[0]}
-    common.goal("per CPU-second", common.geometric_mean(usual["per CPU-second"]), at_least=least)
-    common.goal("per CPU-second, at the worst n", min(usual["per CPU-second"]), at_least=1.2)
-    common.goal("by the clock", common.geometric_mean(usual["by the clock"]), at_least=4)
-    common.goal("jit(vmap) over multistart", max(usual["jit(vmap) over multistart"]), at_most=1.5)
+    cpu, clock, method = usual["per CPU-second"], usual["by the clock"], given.method
+    report.goal(
+        f"{method}, per CPU-second", common.geometric_mean(cpu), report.TIMING, at_least=least
+    )
+    report.goal(f"{method}, per CPU-second, at the worst n", min(cpu), report.TIMING, at_least=1.2)
+    report.goal(f"{method}, by the clock", common.geometric_mean(clock), report.TIMING, at_least=4)
+    jitted = max(usual["jit(vmap) over multistart"])
+    report.goal(f"{method}, jit(vmap) over multistart", jitted, report.TIMING, at_most=1.5)
     if not given.skip_large:
         cost = {row["n"]: row["µs per evaluation"] for row in rows}
         growth = float(np.log(cost[320] / cost[40]) / np.log(8))
-        common.goal("power of n in the time per evaluation, from 40 to 320", growth, at_most=2.3)
+        report.goal(
+            f"{method}, power of n in the time per evaluation, from 40 to 320",
+            growth,
+            POWER,
+            at_most=2.3,
+        )
     if not given.skip_bounded:
         rows = [measure(n, count, given.method, given.stepped, BOX) for n, count in BOUNDED.items()]
-        common.table(
+        report.table(
             "In a box, over NLopt's BOBYQA", list(rows[0]), [list(r.values()) for r in rows]
         )
 
 
 if __name__ == "__main__":
-    common.run(main)
+    report.run(main)

@@ -22,9 +22,10 @@ import numpy as np
 from scipy import optimize
 
 import jnewuoa as jn
-from benchmarks import common, cutest, nist, units
-from benchmarks.objectives import footprint
-from benchmarks.speed import race
+from benchmarks import common, report
+from benchmarks.counts import cutest, units
+from benchmarks.hostile.objectives import footprint
+from benchmarks.problems import nist
 
 ROWS = list(csv.DictReader(Path(__file__).with_name("least-squares.csv").read_text().splitlines()))
 NOISE, NOISY_TOLERANCES = 1e-3, (1e-3, 1e-5)
@@ -90,21 +91,31 @@ def evaluations() -> None:
         (label, *("{:.2f} ({} / {})".format(*cell) for cell in cells)) for label, *cells in rows
     ]
     header = ("over", *(f"τ = {t}" for t in cutest.TOLERANCES))
-    common.table("Evaluations (problems solved: ours / theirs)", header, shown)
+    report.table("Evaluations (problems solved: ours / theirs)", header, shown)
     for tolerance, limit, (ratio, solved, theirs) in zip(
         cutest.TOLERANCES, (1, 1, 0.75), rows[0][1:], strict=True
     ):
-        common.goal(f"over DFO-LS, τ = {tolerance}", ratio, at_most=limit)
-        common.goal(f"solved, τ = {tolerance}", solved, at_least=theirs)
+        report.goal(f"over DFO-LS, τ = {tolerance}", ratio, report.EVALUATIONS, at_most=limit)
+        report.goal(f"solved, τ = {tolerance}", solved, report.PROBLEMS, at_least=theirs)
 
 
 def noise() -> None:
     gaps, names = on_cutest(under_noise), ("noisy=True", "default", "DFO-LS, noisy", "SciPy")
     solved = np.array([(gaps <= tolerance).sum(axis=0) for tolerance in NOISY_TOLERANCES])
     rows = [(f"τ = {t:.0e}", *counts) for t, counts in zip(NOISY_TOLERANCES, solved, strict=True)]
-    common.table(f"Solved of {len(ROWS)} under relative noise of {NOISE}", ("", *names), rows)
-    common.goal("least lead over DFO-LS", int((solved[:, 0] - solved[:, 2]).min()), at_least=0)
-    common.goal("least lead over SciPy", int((solved[:, 0] - solved[:, 3]).min()), at_least=1)
+    report.table(f"Solved of {len(ROWS)} under relative noise of {NOISE}", ("", *names), rows)
+    report.goal(
+        "least lead over DFO-LS",
+        int((solved[:, 0] - solved[:, 2]).min()),
+        report.PROBLEMS,
+        at_least=0,
+    )
+    report.goal(
+        "least lead over SciPy",
+        int((solved[:, 0] - solved[:, 3]).min()),
+        report.PROBLEMS,
+        at_least=1,
+    )
 
 
 def fit_nist(task: tuple[Path, int]) -> dict[tuple[Any, ...], tuple[float, bool, bool, float]]:
@@ -120,9 +131,7 @@ def fit_nist(task: tuple[Path, int]) -> dict[tuple[Any, ...], tuple[float, bool,
         res = jn.least_squares(
             jn.blackbox(lambda x, f=fit, u=scale: f.residuals(x / u)), start, history=True
         )
-        false = res.success and nist.is_false(
-            lambda x, f=fit, u=scale: f.value(x / u), np.array(res.x), start
-        )
+        false = units.fit_is_false(fit, res, scale)
         errors, seen = np.sqrt(np.diag(res.covariance())) / scale, []
         if setting[0] == "own":
             optimize.least_squares(
@@ -149,11 +158,14 @@ def on_nist(folder: Path) -> None:
     figures = units.summary("NIST's 54 fits", parts)
     own = np.array([run for part in parts for key, run in part.items() if key[0][0] == "own"])
     ratio, solved, theirs = cutest.compare(own[:, 0], own[:, 3])
-    common.goal(f"solved in their own units, beside SciPy's {theirs}", solved, at_least=51)
-    common.goal("evaluations over SciPy's", ratio, at_most=0.9)
-    common.goal("standard errors within 2%", int(own[:, 2].sum()), at_least=46)
-    common.goal("solved in random units", figures["random"][0], at_least=49)
-    common.goal("false successes", sum(false for _, false in figures.values()), at_most=0)
+    print(f"- SciPy solves {theirs} in their own units")
+    report.goal("solved in their own units", solved, report.PROBLEMS, at_least=51)
+    report.goal("evaluations over SciPy's", ratio, report.EVALUATIONS, at_most=0.9)
+    report.goal("standard errors within 2%", int(own[:, 2].sum()), report.PROBLEMS, at_least=46)
+    report.goal("solved in random units", figures["random"][0], report.PROBLEMS, at_least=49)
+    report.goal(
+        "false successes", sum(false for _, false in figures.values()), report.FAULTS, at_most=0
+    )
 
 
 def _large_fit(p: int) -> tuple[float, float]:
@@ -186,10 +198,10 @@ def size() -> None:
     ) as pool:
         rows = [(p, *pool.submit(_large_fit, p).result()) for p in (1000, 10_000, 100_000)]
     header = ("p", "ms per evaluation", "state, MiB", "process, MiB")
-    common.table("Many residuals at n = 10", header, rows)
+    report.table("Many residuals at n = 10", header, rows)
     growth = (np.array(rows)[1:] / np.array(rows)[:-1]).max(axis=0)
-    common.goal("growth in time for ten times p", float(growth[1]), at_most=11)
-    common.goal("growth in memory", float(growth[2:].max()), at_most=11)
+    report.goal("growth in time for ten times p", float(growth[1]), report.TIMING, at_most=11)
+    report.goal("growth in memory", float(growth[2:].max()), report.MEMORY, at_most=11)
 
 
 def speed() -> None:
@@ -201,7 +213,7 @@ def speed() -> None:
         return b[0] * xp.exp(-b[1] * t) + b[2] - y
 
     batch = jax.jit(jax.vmap(lambda y: jn.least_squares(residuals, start, (y,)).fun))
-    times, (ours, theirs) = race(
+    times, (ours, theirs) = common.race(
         [
             lambda: batch(curves),
             lambda: [
@@ -211,7 +223,9 @@ def speed() -> None:
         3,
     )
     assert np.all(np.asarray(ours) <= np.array(theirs) * (1 + 1e-8))
-    common.goal("fits per CPU-second over SciPy's", times[1, 0] / times[0, 0], at_least=8)
+    report.goal(
+        "fits per CPU-second over SciPy's", times[1, 0] / times[0, 0], report.TIMING, at_least=8
+    )
 
 
 def main() -> None:
@@ -226,4 +240,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    common.run(main)
+    report.run(main)

@@ -1,4 +1,4 @@
-"""Evaluations beside PRIMA's on 70 CUTEst problems, driven through `ask` and `tell`.
+"""Evaluations beside PRIMA's on 70 CUTEst problems.
 
 `cutest.csv` holds PRIMA's results (commit 0b267dd13: NEWUOA, or BOBYQA with bounds; 2n+1 points) on
 the problems as optiprofiler 2.0.0 ships them from S2MPJ. A run has the row's `rhobeg`,
@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 import jnewuoa as jn
-from benchmarks import common
+from benchmarks import common, report
 
 TOLERANCES = ("1e-3", "1e-5", "1e-7")
 ROWS = list(csv.DictReader(Path(__file__).with_suffix(".csv").read_text().splitlines()))
@@ -77,11 +77,9 @@ def measure(task: tuple[str, str | None, list[Row]]) -> dict[tuple[str, str], li
     hits = {}
     for row in rows:
         fun, x0, options = setting(row)
-        state, values = jn.init(x0, method=method, geometry=geometry, **options), []
-        while not state.done:
-            values.append(fun(np.array(jn.ask(state))))
-            state = jn.tell(state, values[-1])
-        hits[method, row["name"]] = first_hits(row, values)
+        options |= {"method": method, "geometry": geometry, "history": True}
+        result = jn.minimize(jn.blackbox(fun), x0, **options)
+        hits[method, row["name"]] = first_hits(row, result.history.fun)
     return hits
 
 
@@ -121,20 +119,31 @@ def main() -> None:
         for name, part in parts.items()
     ]
     title = "Evaluations over PRIMA's (problems solved: ours / PRIMA's)"
-    common.table(title, ("method", "problems", *(f"τ = {t}" for t in TOLERANCES)), rows)
+    report.table(title, ("method", "problems", *(f"τ = {t}" for t in TOLERANCES)), rows)
     if geometry is not None:
         return
     for method, limits, fewer in (("adaptive", (0.9, 0.9, 0.68), 0), ("newuoa", (1.1,) * 3, 2)):
         for i, tolerance in enumerate(TOLERANCES):
             ratio, ours, theirs = compare(hits[method][:, i], prima[:, i])
-            common.goal(f"{method}, τ = {tolerance}, evaluations", ratio, at_most=limits[i])
-            common.goal(f"{method}, τ = {tolerance}, solved", ours, at_least=theirs - fewer)
+            report.goal(
+                f"{method}, τ = {tolerance}, evaluations",
+                ratio,
+                report.EVALUATIONS,
+                at_most=limits[i],
+            )
+            report.goal(
+                f"{method}, τ = {tolerance}, solved", ours, report.PROBLEMS, at_least=theirs - fewer
+            )
     for i, limit in ((0, 0.9), (2, 0.75)):
         ratio, ours, theirs = compare(hits["adaptive"][bounded, i], prima[bounded, i])
-        common.goal(f"in a box, τ = {TOLERANCES[i]}, evaluations", ratio, at_most=limit)
-        common.goal(f"in a box, τ = {TOLERANCES[i]}, solved", ours, at_least=theirs)
+        report.goal(
+            f"in a box, τ = {TOLERANCES[i]}, evaluations", ratio, report.EVALUATIONS, at_most=limit
+        )
+        report.goal(
+            f"in a box, τ = {TOLERANCES[i]}, solved", ours, report.PROBLEMS, at_least=theirs
+        )
     draw_profiles({**hits, "PRIMA": prima}, common.ROOT / "docs" / "images" / "profiles.png")
 
 
 if __name__ == "__main__":
-    common.run(main)
+    report.run(main)

@@ -19,8 +19,9 @@ import numpy as np
 from scipy import optimize
 
 import jnewuoa as jn
-from benchmarks import common, cutest, nlopt_c
-from benchmarks.speed import race
+from benchmarks import common, report
+from benchmarks.counts import cutest
+from benchmarks.speed import nlopt_c
 
 ROWS = list(csv.DictReader(Path(__file__).with_suffix(".csv").read_text().splitlines()))
 PEERS = {"cobyqa": "COBYQA", "cobyla": "PRIMA's COBYLA", "slsqp": "SLSQP"}
@@ -92,17 +93,26 @@ def evaluations(method: str) -> dict[str, list[tuple[float, int, int]]]:
         for (peer, name), cells in figures.items()
     ]
     header = ("over", "problems", *(f"τ = {t}" for t in cutest.TOLERANCES))
-    common.table(f"Evaluations of {method!r} (problems solved: ours / theirs)", header, rows)
+    report.table(f"Evaluations of {method!r} (problems solved: ours / theirs)", header, rows)
     return {peer: cells for (peer, name), cells in figures.items() if name.startswith("all")}
 
 
 def default_method() -> None:
     figures = evaluations("adaptive")
     for i, tolerance in enumerate(cutest.TOLERANCES):
-        common.goal(f"over COBYQA, τ = {tolerance}", figures["cobyqa"][i][0], at_most=0.72)
-        common.goal(f"over SLSQP, τ = {tolerance}", figures["slsqp"][i][0], at_most=1)
+        report.goal(
+            f"over COBYQA, τ = {tolerance}",
+            figures["cobyqa"][i][0],
+            report.EVALUATIONS,
+            at_most=0.72,
+        )
+        report.goal(
+            f"over SLSQP, τ = {tolerance}", figures["slsqp"][i][0], report.EVALUATIONS, at_most=1
+        )
         most = max(cells[i][2] for cells in figures.values())
-        common.goal(f"solved, τ = {tolerance}", figures["slsqp"][i][1], at_least=most)
+        report.goal(
+            f"solved, τ = {tolerance}", figures["slsqp"][i][1], report.PROBLEMS, at_least=most
+        )
 
 
 def chrosen(x: Any) -> Any:
@@ -142,7 +152,7 @@ def speed_at(n: int, count: int) -> tuple[Any, ...]:
     for peer, solves in ((cobyqa, 3), (cobyla, count)):
         target = error(peer())
         rhoend = next((r for r, e in errors.items() if e <= target), min(errors))
-        times, _ = race([functools.partial(ours, rhoend), peer], 3)
+        times, _ = common.race([functools.partial(ours, rhoend), peer], 3)
         row += [times[1, 0] / solves / (times[0, 0] / count)]
         row += [f"{errors[rhoend]:.0e} / {target:.0e}"]
     return tuple(row)
@@ -152,9 +162,9 @@ def speed() -> None:
     rows = [speed_at(5, 2000), speed_at(10, 500)]
     errors = "median error in F, ours / theirs"
     header = ("n", "over COBYQA", errors, "over NLopt's COBYLA", errors)
-    common.table("Solves per CPU-second", header, rows)
-    common.goal("over COBYQA", min(row[1] for row in rows), at_least=50)
-    common.goal("over NLopt's COBYLA", min(row[3] for row in rows), at_least=1)
+    report.table("Solves per CPU-second", header, rows)
+    report.goal("speed over COBYQA", min(row[1] for row in rows), report.TIMING, at_least=50)
+    report.goal("speed over NLopt's COBYLA", min(row[3] for row in rows), report.TIMING, at_least=1)
 
 
 def size() -> None:
@@ -168,8 +178,10 @@ def size() -> None:
         begin = time.process_time()
         evaluated = int(jn.multistart(chrosen, starts, constraints=balls).runs.nfev.sum())
         costs.append((count, 1e6 * (time.process_time() - begin) / evaluated))
-    common.table("Many constraints at n = 10", ("constraints", "µs per evaluation"), costs)
-    common.goal("growth for ten times as many", costs[1][1] / costs[0][1], at_most=15)
+    report.table("Many constraints at n = 10", ("constraints", "µs per evaluation"), costs)
+    report.goal(
+        "growth for ten times as many", costs[1][1] / costs[0][1], report.TIMING, at_most=15
+    )
 
 
 def main() -> None:
@@ -181,4 +193,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    common.run(main)
+    report.run(main)

@@ -9,8 +9,10 @@ import numpy as np
 from scipy import optimize
 
 import jnewuoa as jn
-from benchmarks import common, constrained, cutest, nlopt_c, problems
-from benchmarks.speed import race
+from benchmarks import common, report
+from benchmarks.counts import constrained, cutest
+from benchmarks.problems import classic
+from benchmarks.speed import nlopt_c
 
 METHODS = ("adaptive", "newuoa", "trb", "cobyla", "nelder-mead", "pattern")
 KINDS = ("smooth", "kinked", "kinked on the axes", "stepped", "noisy")
@@ -66,14 +68,16 @@ def families() -> None:
 
     rows = [(method, *map(cell, kinds)) for method, kinds in zip(METHODS, found, strict=True)]
     title = f"Solved of {len(SIZES) * SEEDS} (median evaluations over n + 1)"
-    common.table(title, ("method", *KINDS), rows)
+    report.table(title, ("method", *KINDS), rows)
 
 
 def cobyla() -> None:
     figures = constrained.evaluations("cobyla")["cobyla"]
     for tolerance, (ratio, ours, theirs) in zip(cutest.TOLERANCES, figures, strict=True):
-        common.goal(f"over PRIMA's COBYLA, τ = {tolerance}", ratio, at_most=1.2)
-        common.goal(f"solved, τ = {tolerance}", ours, at_least=theirs - 3)
+        report.goal(f"over PRIMA's COBYLA, τ = {tolerance}", ratio, report.EVALUATIONS, at_most=1.2)
+        report.goal(
+            f"solved by COBYLA, τ = {tolerance}", ours, report.PROBLEMS, at_least=theirs - 3
+        )
 
 
 def finest_target(row: cutest.Row) -> float:
@@ -110,8 +114,12 @@ def nelder_mead() -> None:
     ours, theirs = np.concatenate(parts).transpose(1, 2, 0)
     for tolerance, mine, other in zip(cutest.TOLERANCES, ours, theirs, strict=True):
         ratio, solved, by_them = cutest.compare(mine, other)
-        common.goal(f"over SciPy's Nelder-Mead, τ = {tolerance}", ratio, at_most=1)
-        common.goal(f"solved, τ = {tolerance}", solved, at_least=by_them)
+        report.goal(
+            f"over SciPy's Nelder-Mead, τ = {tolerance}", ratio, report.EVALUATIONS, at_most=1
+        )
+        report.goal(
+            f"solved by Nelder-Mead, τ = {tolerance}", solved, report.PROBLEMS, at_least=by_them
+        )
 
 
 def speed() -> None:
@@ -119,13 +127,15 @@ def speed() -> None:
     for n, count in ((5, 10_000), (10, 2500)):
         starts = np.random.default_rng(n).uniform(0.5, 2, (count, n))
         options = {"method": "nelder-mead", "rhobeg": 0.1, "maxfev": 100_000, "driver": "fused"}
-        ours = functools.partial(jn.multistart, problems.chrosen, starts, **options)
+        ours = functools.partial(jn.multistart, classic.chrosen, starts, **options)
         theirs = functools.partial(nlopt_c.solve, starts, None, "nelder-mead")
-        times, found = race([lambda o=ours: o().runs.fun, lambda t=theirs: t()[0]], 3)
+        times, found = common.race([lambda o=ours: o().runs.fun, lambda t=theirs: t()[0]], 3)
         rows.append((n, times[1, 0] / times[0, 0], *(float(np.median(f)) for f in found)))
     header = ("n", "over NLopt's Nelder-Mead", "our median F", "its median F")
-    common.table("Solves per CPU-second", header, rows)
-    common.goal("over NLopt's Nelder-Mead", min(row[1] for row in rows), at_least=1)
+    report.table("Solves per CPU-second", header, rows)
+    report.goal(
+        "speed over NLopt's Nelder-Mead", min(row[1] for row in rows), report.TIMING, at_least=1
+    )
 
 
 def warm_counts(rows: list[cutest.Row]) -> list[list[float]]:
@@ -150,7 +160,9 @@ def warm() -> None:
     counts = np.array([pair for part in parts for pair in part], float)
     ratio, with_history, without = cutest.compare(*counts.T)
     print(f"\nOf {len(counts)} problems, {with_history} are solved warm and {without} cold.\n")
-    common.goal("a warm start's evaluations over a cold one's", ratio, at_most=0.8)
+    report.goal(
+        "a warm start's evaluations over a cold one's", ratio, report.EVALUATIONS, at_most=0.8
+    )
 
 
 def main() -> None:
@@ -162,4 +174,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    common.run(main)
+    report.run(main)

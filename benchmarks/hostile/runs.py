@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jnewuoa as jn
-from benchmarks import common
+from benchmarks import common, report
 
 CASES, COMPILED_CASES, BATCH, BUDGET = 10_000, 1_000_000, 5_000, 80
 SHAPES = [
@@ -253,11 +253,13 @@ def main() -> None:
     for name in parser.parse_args().only:
         work, shapes, small = parts[name]
         outcomes = sum(common.in_parallel(work, range(len(shapes)), small), Counter())
-        common.table(
+        report.table(
             f"{outcomes.total()} {name} cases", ("outcome", "cases"), outcomes.most_common()
         )
-        common.goal("crashes and broken invariants", outcomes["broken"], at_most=0)
+        report.goal(
+            f"{name}, crashes and broken invariants", outcomes["broken"], report.FAULTS, at_most=0
+        )
 
 
 if __name__ == "__main__":
-    common.run(main)
+    report.run(main)

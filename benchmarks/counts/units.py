@@ -5,18 +5,19 @@ The poor starts also have one variable at zero, or at 1e-8 of its value.
 """
 
 import itertools
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import optimize
 
 import jnewuoa as jn
-from benchmarks import common, cutest, nist
+from benchmarks import common, report
+from benchmarks.counts import cutest, judge
+from benchmarks.problems import nist
 
 SEEDS = range(1, 6)
 SETTINGS = [("own", 0), *itertools.product(("random", "random, poor start"), SEEDS)]
-Function = Callable[[np.ndarray], float]
 
 
 def disguise(start: np.ndarray, setting: tuple[str, int], number: int) -> tuple[Any, Any]:
@@ -29,15 +30,10 @@ def disguise(start: np.ndarray, setting: tuple[str, int], number: int) -> tuple[
     return units, start
 
 
-def attempt(fun: Function, start: np.ndarray, **options: Any) -> tuple[np.ndarray, bool]:
-    """The values seen, and whether the run falsely claimed to have converged."""
-    res = jn.minimize(jn.blackbox(fun), start, history=True, **options)
-
-    def inside(x: np.ndarray) -> float:
-        return fun(np.clip(x, options.get("lower"), options.get("upper")))
-
-    claimed = res.status is jn.Status.CONVERGED
-    return np.asarray(res.history.fun), claimed and nist.is_false(inside, np.array(res.x), start)
+def fit_is_false(fit: nist.Fit, res: jn.Result, units: np.ndarray) -> bool:
+    """Whether a run in these units falsely claims to have converged."""
+    x, solved = np.array(res.x) / units, fit.is_solved(float(res.fun))
+    return bool(res.success) and judge.is_false(fit.residuals, x, solved)
 
 
 def on_nist(task: tuple[Path, int]) -> dict[tuple[Any, ...], tuple[float, bool]]:
@@ -45,8 +41,9 @@ def on_nist(task: tuple[Path, int]) -> dict[tuple[Any, ...], tuple[float, bool]]
     for number, fit in enumerate(nist.read_all(task[0])):
         for setting in SETTINGS if fit.start.size == task[1] else ():
             units, start = disguise(fit.start, setting, number)
-            values, false = attempt(lambda x, f=fit, u=units: f.value(x / u), start)
-            found[setting, number] = fit.first_hit(values), false
+            fun = jn.blackbox(lambda x, f=fit, u=units: f.value(x / u))
+            res = jn.minimize(fun, start, history=True)
+            found[setting, number] = fit.first_hit(res.history.fun), fit_is_false(fit, res, units)
     return found
 
 
@@ -57,14 +54,15 @@ def on_cutest(rows: list[cutest.Row]) -> dict[tuple[Any, ...], tuple[float, bool
         units, start = disguise(x0, setting, number)
         options = {side: given[side] * units for side in ("lower", "upper") if side in given}
         target = float(row["f_ref"]) + 0.9e-7 * (float(row["f0"]) - float(row["f_ref"]))
-        values, false = attempt(
-            lambda x, f=fun, u=units: f(x / u),
-            start,
-            ftarget=target,
-            maxfev=given["maxfev"],
-            **options,
+        options |= {"ftarget": target, "maxfev": given["maxfev"], "history": True}
+        res = jn.minimize(jn.blackbox(lambda x, f=fun, u=units: f(x / u)), start, **options)
+        hit = cutest.first_hits(row, res.history.fun)[-1]
+        box = optimize.Bounds(given.get("lower", -np.inf), given.get("upper", np.inf))
+        x = np.clip(np.array(res.x) / units, box.lb, box.ub)
+        found[setting, number] = (
+            hit,
+            bool(res.success) and judge.is_false(fun, x, hit < np.inf, box),
         )
-        found[setting, number] = cutest.first_hits(row, values)[-1], false
     return found
 
 
@@ -83,7 +81,7 @@ def summary(title: str, parts: list[dict[Any, Any]]) -> dict[str, tuple[int, int
             rows.append((name, ", ".join(map(str, solved)), false, mean, ratio))
             figures[name] = solved.min(), false
     header = ("units", "solved, by seed", "false successes", "evaluations", "over own units")
-    common.table(title, header, rows)
+    report.table(title, header, rows)
     return figures
 
 
@@ -91,13 +89,13 @@ def main() -> None:
     folder = nist.folder_argument(__doc__).parse_args().folder
     tasks = [(folder, n) for n in sorted({fit.start.size for fit in nist.read_all(folder)})]
     figures = summary("NIST's 54 fits", common.in_parallel(on_nist, tasks[::-1], True))
-    common.goal("solved in their own units", figures["own"][0], at_least=47)
-    common.goal("solved in random units", figures["random"][0], at_least=44)
+    report.goal("solved in their own units", figures["own"][0], report.PROBLEMS, at_least=47)
+    report.goal("solved in random units", figures["random"][0], report.PROBLEMS, at_least=44)
     parts = common.in_parallel(on_cutest, cutest.by_shape(cutest.ROWS), True)
     others = summary("70 CUTEst problems, τ = 1e-7", parts)
     false = sum(count for _, count in (*figures.values(), *others.values()))
-    common.goal("false successes", false, at_most=0)
+    report.goal("false successes", false, report.FAULTS, at_most=0)
 
 
 if __name__ == "__main__":
-    common.run(main)
+    report.run(main)

@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import common
+from benchmarks import common, report
 
 RELEASED = "85c0c6d"
 CASES = ("the first script on a machine", "a later script", "its next function")
@@ -97,11 +97,17 @@ def main() -> None:
         for (i, job), (j, case) in itertools.product(enumerate(jobs), enumerate(CASES))
     ]
     header = ("call", "n", "case", "seconds", f"at {RELEASED}", "ratio")
-    common.table(f"The first call: medians of {given.rounds} round(s)", header, rows)
+    report.table(f"The first call: medians of {given.rounds} round(s)", header, rows)
     for call, n, case, *_, ratio in rows:
         if call in GOALS:
-            common.goal(f"{call}, n = {n}, {case}", ratio, at_most=GOALS[call][CASES.index(case)])
+            job = f"multistart from {given.starts}" if call == "multistart" else call
+            report.goal(
+                f"{job}, n = {n}, {case}",
+                ratio,
+                report.TIMING,
+                at_most=GOALS[call][CASES.index(case)],
+            )
 
 
 if __name__ == "__main__":
-    common.run(main)
+    report.run(main)

@@ -9,7 +9,8 @@ import logging
 import numpy as np
 
 import jnewuoa as jn
-from benchmarks import common, cutest
+from benchmarks import common, report
+from benchmarks.counts import cutest
 
 NOISE = 1e-2
 KINDS = ("additive", "multiplicative")
@@ -64,15 +65,15 @@ def main() -> None:
         for kind in KINDS
         for peer, rows, margin in contests
     ]
-    common.table(
+    report.table(
         f"Problems solved under noise of {NOISE}: noisy=True / the other",
         ("noise", "against", "problems", *(f"τ = {t:.0e}" for t in TOLERANCES)),
         [(*r[:3], *(f"{a} / {b}" for a, b in zip(r[3], r[4], strict=True))) for r in results],
     )
     for kind, peer, _, ours, theirs, margin in results:
         lead = min(np.subtract(ours, theirs).tolist())
-        common.goal(f"{kind}, least lead over {peer}", lead, at_least=margin)
+        report.goal(f"{kind}, least lead over {peer}", lead, report.PROBLEMS, at_least=margin)
 
 
 if __name__ == "__main__":
-    common.run(main)
+    report.run(main)

@@ -15,8 +15,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 import jnewuoa as jn
-from benchmarks import common
-from benchmarks.speed import race
+from benchmarks import common, report
 
 Fit = tuple[Callable[[Array], Array], np.ndarray]
 """An objective, and a point near its minimum."""
@@ -103,7 +102,7 @@ def measure(name: str, count: int, passes: int) -> tuple[Any, ...]:
     ]
     for solve in solvers:
         solve(maxfev=1)  # compile
-    times, found = race(solvers, passes)
+    times, found = common.race(solvers, passes)
     stepped, fused = 1e6 * times / [[int(out.runs.nfev.sum())] for out in found]
     cpu, clock = stepped / fused
     return name.replace("_", " "), stepped[1], fused[1], clock, cpu
@@ -117,11 +116,13 @@ def main() -> None:
     given = parser.parse_args()
     rows = [measure(name, given.starts, given.passes) for name in given.objectives]
     header = ("", "stepped, µs", "fused, µs", "ratio by the clock", "ratio by CPU")
-    common.table(f"Time for each evaluation, from {given.starts} starts", header, rows)
+    report.table(f"Time for each evaluation, from {given.starts} starts", header, rows)
     for name, *_, clock, cpu in rows:
-        common.goal(f"{name}, by the clock", clock, at_most=1.5)
-        common.goal(f"{name}, by CPU", cpu, at_most=1.5)
+        report.goal(
+            f"{name}, {given.starts} starts, by the clock", clock, report.TIMING, at_most=1.5
+        )
+        report.goal(f"{name}, {given.starts} starts, by CPU", cpu, report.TIMING, at_most=1.5)
 
 
 if __name__ == "__main__":
-    common.run(main)
+    report.run(main)

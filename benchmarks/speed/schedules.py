@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 import jnewuoa as jn
-from benchmarks import common, problems
-from benchmarks.speed import race
+from benchmarks import common, report
+from benchmarks.problems import classic
 
 
 def main() -> None:
@@ -25,7 +25,7 @@ def main() -> None:
     parser.add_argument("--drivers", nargs="+", choices=drivers, default=drivers)
     given = parser.parse_args()
     starts = np.random.default_rng(0).uniform(0.5, 2, (given.starts, given.n))
-    solve = functools.partial(jn.multistart, problems.chrosen, rhobeg=0.1, method=given.method)
+    solve = functools.partial(jn.multistart, classic.chrosen, rhobeg=0.1, method=given.method)
     # One run at a time would take very long on an accelerator, so there it gets a sample.
     variants = {"sequential": (starts if on_cpu else starts[:16], {"schedule": "sequential"})}
     variants |= {f"{lanes} lanes": (starts, {"lanes": lanes}) for lanes in given.lanes}
@@ -34,15 +34,15 @@ def main() -> None:
         functools.partial(solve, variants[name][0], driver=driver, **variants[name][1])
         for driver, name in cases
     ]
-    times, found = race(contestants, 3)
+    times, found = common.race(contestants, 3)
     rows = [
         (*case, len(out.runs.fun) / wall, 1e6 * wall / int(out.runs.nfev.sum()))
         for case, (_, wall), out in zip(cases, times, found, strict=True)
     ]
     title = f"{given.starts} starts at n = {given.n} on {jax.devices()[0].device_kind}"
     header = ("driver", "schedule", "solves per second", "µs per evaluation, by the clock")
-    common.table(title, header, rows)
+    report.table(title, header, rows)
 
 
 if __name__ == "__main__":
-    common.run(main)
+    report.run(main)

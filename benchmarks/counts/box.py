@@ -10,7 +10,9 @@ import itertools
 import numpy as np
 
 import jnewuoa as jn
-from benchmarks import common, cutest, larger_problems
+from benchmarks import common, report
+from benchmarks.counts import cutest
+from benchmarks.problems import scalable
 
 NAMES = """
 BIGGSB1 CHENHARK DGOSPEC DIAGIQT DIAGPQT EXPQUAD HATFLDA HS25 HS5 LEVYMONT LEVYMONT9 NCVXBQP1
@@ -57,7 +59,7 @@ def both_hits(name: str) -> list[list[float]]:
 
 def idle_ratios(task: tuple[str, int]) -> dict[str, float]:
     (method, n), ratios = task, {}
-    for name, (fun, x0) in larger_problems.named(n).items():
+    for name, (fun, x0) in scalable.named(n).items():
         free, boxed = (
             jn.minimize(jn.blackbox(fun), x0, method=method, maxfev=1000 * n, **box).nfev
             for box in ({}, {"lower": -IDLE, "upper": IDLE})
@@ -71,8 +73,13 @@ def main() -> None:
     cells = list(map(cutest.compare, ours, theirs))
     title = f"Evaluations over NLopt's BOBYQA on {len(NAMES)} problems (solved: ours / theirs)"
     header = [f"τ = {t}" for t in cutest.TOLERANCES]
-    common.table(title, header, [["{:.2f} ({} / {})".format(*cell) for cell in cells]])
-    common.goal("least lead in problems solved", min(a - b for _, a, b in cells), at_least=0)
+    report.table(title, header, [["{:.2f} ({} / {})".format(*cell) for cell in cells]])
+    report.goal(
+        "least lead in problems solved",
+        min(a - b for _, a, b in cells),
+        report.PROBLEMS,
+        at_least=0,
+    )
 
     tasks = list(itertools.product(METHODS, SIZES))
     found = dict(zip(tasks, common.in_parallel(idle_ratios, tasks), strict=True))
@@ -81,10 +88,12 @@ def main() -> None:
         for m in METHODS
     ]
     header = ["method", *(f"n = {n}" for n in SIZES), "PENALTY1, n = 20"]
-    common.table("Evaluations in an idle box over those in none", header, rows)
+    report.table("Evaluations in an idle box over those in none", header, rows)
     for method, *means, _ in rows:
-        common.goal(f"an idle box, {method}", common.geometric_mean(means), at_most=1.1)
+        report.goal(
+            f"an idle box, {method}", common.geometric_mean(means), report.EVALUATIONS, at_most=1.1
+        )
 
 
 if __name__ == "__main__":
-    common.run(main)
+    report.run(main)

@@ -30,15 +30,8 @@ class Fit(NamedTuple):
         hits = np.flatnonzero(np.asarray(values) <= self.least * (1 + 1e-6) + 1e-18)
         return hits[0] + 1.0 if hits.size else np.inf
 
-
-def is_false(fun: Callable[[np.ndarray], float], x: np.ndarray, start: np.ndarray) -> bool:
-    """Whether changing one variable by 1%, 0.1% or 0.01% lowers F by a thousandth."""
-    value = fun(x)
-    moves = [
-        sign * share * row for row in np.diag(x) for share in (1e-2, 1e-3, 1e-4) for sign in (1, -1)
-    ]
-    lowered = any(fun(x + move) < value - 1e-3 * abs(value) for move in moves)
-    return lowered and abs(value) > 1e-10 * abs(fun(start))
+    def is_solved(self, value: float) -> bool:
+        return self.first_hit([value]) == 1
 
 
 def read(file: Path) -> list[Fit]:

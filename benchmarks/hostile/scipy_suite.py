@@ -1,7 +1,7 @@
 """SciPy's own tests, with `scipy_method` in place of its derivative-free and scalar methods.
 
 A case applies if it calls `minimize` with Nelder-Mead, Powell, COBYLA or COBYQA, or calls
-`minimize_scalar`. The run fails if any case fails that `DELIBERATE` does not explain. It needs
+`minimize_scalar`. Its figure counts the failures that `DELIBERATE` does not explain. It needs
 pytest, and passes its arguments on to it. `--constrained` keeps only the cases with constraints.
 """
 
@@ -20,6 +20,7 @@ import scipy
 from scipy import optimize
 
 import jnewuoa as jn
+from benchmarks import report
 
 FILES = ("test_optimize.py", "test_cobyqa.py", "test_cobyla.py")
 METHODS = ("nelder-mead", "powell", "cobyla", "cobyqa")
@@ -85,19 +86,19 @@ class Swap:
 
     @pytest.hookimpl(wrapper=True)
     def pytest_runtest_makereport(self, item: Any, call: Any) -> Generator[None, Any, Any]:
-        report = yield
+        outcome = yield
         if call.when == "setup":
             self.calls = 0
-        if call.when == "call" and self.calls and not report.skipped:
-            self.counts[self.judge(item, report)] += 1
-        elif call.when != "call" and report.failed:
-            self.unexplained.append(f"{item.nodeid}\n{report.longreprtext}")
-        return report
+        if call.when == "call" and self.calls and not outcome.skipped:
+            self.counts[self.judge(item, outcome)] += 1
+        elif call.when != "call" and outcome.failed:
+            self.unexplained.append(f"{item.nodeid}\n{outcome.longreprtext}")
+        return outcome
 
-    def judge(self, item: Any, report: Any) -> str:
-        if report.passed:
+    def judge(self, item: Any, outcome: Any) -> str:
+        if outcome.passed:
             return "pass"
-        text = report.longreprtext
+        text = outcome.longreprtext
         if item.originalname in DELIBERATE and re.search(DELIBERATE[item.originalname][0], text):
             self.differences[item.originalname] += 1
             return "differ on purpose"
@@ -105,7 +106,7 @@ class Swap:
         return "fail"
 
 
-def main() -> int:
+def main() -> None:
     arguments = [argument for argument in sys.argv[1:] if argument != "--constrained"]
     swap, folder = Swap("--constrained" in sys.argv), Path(optimize.__file__).parent / "tests"
     with pytest.MonkeyPatch.context() as patch, tempfile.TemporaryDirectory() as root:
@@ -125,8 +126,11 @@ def main() -> int:
     for failure in swap.unexplained:
         print(f"\nUNEXPLAINED: {failure}")
     ran = code in (pytest.ExitCode.OK, pytest.ExitCode.TESTS_FAILED) and swap.counts["pass"]
-    return int(bool(swap.unexplained) or not ran)
+    if not ran:
+        raise SystemExit("SciPy's tests did not run.")
+    name = " ".join(["unexplained failures", *sys.argv[1:]])
+    report.goal(name, len(swap.unexplained), report.FAULTS, at_most=0)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    report.run(main)

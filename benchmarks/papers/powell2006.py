@@ -3,7 +3,8 @@
 import numpy as np
 
 import jnewuoa as jn
-from benchmarks import common, problems
+from benchmarks import common, report
+from benchmarks.problems import classic
 
 # Evaluations by (table, problem, choice of m), for n = 20, 40, 80 and 160. Left out: the rows at
 # n = 160 that take over a minute a run.
@@ -50,7 +51,7 @@ def measure(task: tuple[str, int]) -> list[tuple]:
         if wanted != choice or size >= len(counts):
             continue
         cases = 5 if name.startswith("TRIG") else 2 if number == 1 else 1  # as in the paper
-        runs = [problems.powell_2006(name, n, seed) for seed in range(cases)]
+        runs = [classic.powell_2006(name, n, seed) for seed in range(cases)]
         results = [common.solve(run, method="newuoa", npt=npt(choice, n)) for run in runs]
         values = [float(result.fun) for result in results]
         errors = values if number == 1 else list(map(common.error, runs, results))
@@ -63,7 +64,7 @@ def measure(task: tuple[str, int]) -> list[tuple]:
 
 def trapped_share() -> float:
     """How often rounding alone leads a run on CHROSEN to its local minimum, at n = 20."""
-    problem = problems.powell_2006("CHROSEN", 20, 0)
+    problem = classic.powell_2006("CHROSEN", 20, 0)
     starts = problem.x0 + 1e-13 * np.random.default_rng(0).normal(size=(300, problem.x0.size))
     runs = jn.multistart(problem.fun, starts, problem.args, method="newuoa", **problem.options).runs
     return float(np.mean(runs.fun > 1))
@@ -74,9 +75,12 @@ def main() -> None:
     ordered = sorted(tasks, key=lambda task: -npt(task[0], SIZES[task[1]]))
     rows = sorted(row for part in common.in_parallel(measure, ordered) for row in part)
     header = ("table", "problem", "m", "n", "ours", "Powell", "ratio", "error", "his error", "F")
-    common.table("Powell (2006)", header, rows)
-    common.goal(
-        "evaluations over Powell's", common.geometric_mean(r[6] for r in rows), at_most=1.15
+    report.table("Powell (2006)", header, rows)
+    report.goal(
+        "evaluations over Powell's",
+        common.geometric_mean(r[6] for r in rows),
+        report.EVALUATIONS,
+        at_most=1.15,
     )
     errors = [row[7] / row[8] for row in rows if np.isfinite(row[8])]
     print(f"- error over Powell's: median {np.median(errors):.2f}, worst {max(errors):.3g}")
@@ -84,4 +88,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    common.run(main)
+    report.run(main)

@@ -17,7 +17,9 @@ import numpy as np
 from scipy import optimize
 
 import jnewuoa as jn
-from benchmarks import common, cutest, larger_problems
+from benchmarks import common, report
+from benchmarks.counts import cutest
+from benchmarks.problems import scalable
 
 SOLVERS, BUDGET, NOISE = ("ours", "BFGS", "L-BFGS-B"), 250, 1e-6
 KINDS = {
@@ -56,8 +58,8 @@ def true_values(
 
 def measure(task: tuple[int, int]) -> dict[tuple[float, str], list[list[float]]]:
     (n, seed), hits = task, {}
-    shaped = larger_problems.shaped(n, seed)
-    for name, (fun, x0) in (shaped | larger_problems.named(n)).items():
+    shaped = scalable.shaped(n, seed)
+    for name, (fun, x0) in (shaped | scalable.named(n)).items():
         enough = 1e-7 * fun(x0) if name in shaped else -np.inf
         runs = {
             (noise, solver): true_values(solver, fun, x0, noise, enough)
@@ -92,16 +94,23 @@ def main() -> None:
             )
         if kind == "all":
             goals.append(
-                (f"n = {n}, noise {noise:g}", noise, ratios[-1], solved[0] - solved[1:].max())
+                (
+                    f"seed {given.seed}, n = {n}, noise {noise:g}",
+                    noise,
+                    ratios[-1],
+                    solved[0] - solved[1:].max(),
+                )
             )
     header = ("noise", "n", "problems", *(f"τ = {t}" for t in cutest.TOLERANCES))
     solved_by = "solved at 1e-7: " + " / ".join(SOLVERS)
-    common.table("Evaluations over the better BFGS's on each problem", (*header, solved_by), rows)
+    report.table("Evaluations over the better BFGS's on each problem", (*header, solved_by), rows)
     for name, noise, ratio, lead in goals:
-        common.goal(f"{name}, lead in problems solved", lead, at_least=5 if noise else 0)
+        report.goal(
+            f"{name}, lead in problems solved", lead, report.PROBLEMS, at_least=5 if noise else 0
+        )
         if not noise:
-            common.goal(f"{name}, evaluations", ratio, at_most=1.3)
+            report.goal(f"{name}, evaluations", ratio, report.EVALUATIONS, at_most=1.3)
 
 
 if __name__ == "__main__":
-    common.run(main)
+    report.run(main)

@@ -17,11 +17,14 @@ import numpy as np
 import optimistix as optx
 
 import jnewuoa as jn
-from benchmarks import common, problems
+from benchmarks import common, report
+from benchmarks.problems import classic
 
 N, STARTS = 10, 1000
 # Nelder-Mead did better with this first simplex than with one of 0.1.
 SIMPLEX, RESTARTS = 0.5, 30
+# Starts are whole, so one more is within the noise.
+BREAK_EVEN = report.TIMING._replace(amount=1)
 Function = Callable[[np.ndarray], float]
 
 
@@ -78,7 +81,7 @@ def restarted_nelder_mead(x0: jax.Array) -> jax.Array:
 
 
 def _with_args(x: jax.Array, _: None) -> jax.Array:
-    return problems.chrosen(x)
+    return classic.chrosen(x)
 
 
 def timed(
@@ -93,7 +96,7 @@ def our_costs(starts: np.ndarray) -> tuple[float, float, np.ndarray]:
     """The seconds that only a first call takes, those for each start, and the errors."""
 
     def solve(x0: np.ndarray) -> np.ndarray:
-        return jn.multistart(problems.chrosen, x0, rhobeg=0.1).runs.x
+        return jn.multistart(classic.chrosen, x0, rhobeg=0.1).runs.x
 
     (first, _), (again, errors) = timed(solve, starts[:2]), timed(solve, starts)
     return max(first - 2 * again / len(starts), 0.0), again / len(starts), errors
@@ -125,11 +128,11 @@ def main() -> None:
         accuracy = (float(np.median(errors)), f"{np.mean(errors < 1e-4):.0%}")
         rows.append((name, total, total / (once + STARTS * each), 1e3 * per_start, *accuracy, even))
     header = ("", "seconds", "over ours", "ms per further start", "median error", "within 1e-4")
-    common.table(f"{STARTS} starts at n = {N}", (*header, "starts to break even"), rows)
+    report.table(f"{STARTS} starts at n = {N}", (*header, "starts to break even"), rows)
     evens = {row[0]: row[-1] or np.inf for row in rows}
     for name, most in (("NLopt from Python", 80), ("SciPy's COBYQA", 2)):
-        common.goal(f"starts to break even with {name}", evens[name], at_most=most)
+        report.goal(f"starts to break even with {name}", evens[name], BREAK_EVEN, at_most=most)
 
 
 if __name__ == "__main__":
-    common.run(main)
+    report.run(main)

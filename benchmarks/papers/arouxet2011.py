@@ -7,8 +7,9 @@ import dataclasses
 
 import numpy as np
 
-from benchmarks import common, problems
-from benchmarks.problems import Problem
+from benchmarks import common, report
+from benchmarks.problems import classic
+from benchmarks.problems.classic import Problem
 
 SIZES = (20, 40)
 # Evaluations by Powell's method and by TRB-Powell, for each of SIZES.
@@ -48,19 +49,19 @@ METHODS = ("newuoa", "trb")
 def problem(number: int, name: str, n: int) -> Problem:
     angles = 4 * np.pi * np.arange(1, n // 2 + 1) / n
     others = {
-        "ROSENBROCK": (problems.extended_rosenbrock, np.tile([-1.2, 1.0], n // 2), 0.1),
-        "CHEBYQAD": (problems.chebyquad, np.arange(1, n + 1) / (n + 1), 0.2 / (n + 1)),
-        "INVDIST2": (problems.points_in_square, np.c_[np.cos(angles), np.sin(angles)].ravel(), 0.1),
+        "ROSENBROCK": (classic.extended_rosenbrock, np.tile([-1.2, 1.0], n // 2), 0.1),
+        "CHEBYQAD": (classic.chebyquad, np.arange(1, n + 1) / (n + 1), 0.2 / (n + 1)),
+        "INVDIST2": (classic.points_in_square, np.c_[np.cos(angles), np.sin(angles)].ravel(), 0.1),
         # The paper's final values show that it started Rastrigin's function beside x = 5.
-        "RASTRIGIN": (problems.rastrigin, np.full(n, 5.0), 0.1),
-        "GRIEWANK": (problems.griewank, np.ones(n), 0.1),
-        "ACKLEY": (problems.ackley, np.full(n, 0.5), 0.1),
+        "RASTRIGIN": (classic.rastrigin, np.full(n, 5.0), 0.1),
+        "GRIEWANK": (classic.griewank, np.ones(n), 0.1),
+        "ACKLEY": (classic.ackley, np.full(n, 0.5), 0.1),
     }
     if name in others:
         fun, x0, rhobeg = others[name]
         case = Problem(fun, x0, (), {"rhobeg": rhobeg})
     else:
-        case = problems.powell_2006(name, n)
+        case = classic.powell_2006(name, n)
     box = dict(zip(("lower", "upper"), BOXES.get(name, (-10, 10)), strict=True))
     options = {**case.options, **(box if number == 5 else {}), "maxfev": BUDGET[number]}
     return dataclasses.replace(case, args=(1e-5,) * (name == "PENALTY2"), options=options)
@@ -83,13 +84,15 @@ def main() -> None:
                 (ours, value), (cube, cube_value) = (runs[number, m, n, name] for m in METHODS)
                 rows.append((name, n, ours, powell, cube, trb, f"{value:.7g}", f"{cube_value:.7g}"))
         header = ("problem", "n", "newuoa", "paper", "trb", "paper", "F, newuoa", "F, trb")
-        common.table(f"Arouxét, Echebest and Pilotta (2011), Table {number}", header, rows)
+        report.table(f"Arouxét, Echebest and Pilotta (2011), Table {number}", header, rows)
         for method, column in zip(METHODS, (2, 4), strict=True):
             ratio = common.geometric_mean(row[column] / row[column + 1] for row in rows)
-            common.goal(f"{method} over the paper", ratio, at_most=1.3)
+            report.goal(
+                f"Table {number}, {method} over the paper", ratio, report.EVALUATIONS, at_most=1.3
+            )
         ours, theirs = (common.geometric_mean(r[i + 2] / r[i] for r in rows) for i in (2, 3))
         print(f"- trb over newuoa: {ours:.2f} here, {theirs:.2f} in the paper")
 
 
 if __name__ == "__main__":
-    common.run(main)
+    report.run(main)

@@ -6,7 +6,8 @@ import time
 import numpy as np
 
 import jnewuoa as jn
-from benchmarks import common, problems
+from benchmarks import common, report
+from benchmarks.problems import classic
 
 
 def many_starts() -> tuple[float, float, float, float]:
@@ -14,10 +15,10 @@ def many_starts() -> tuple[float, float, float, float]:
 
     def seconds(count: int) -> tuple[float, float]:
         begin = time.perf_counter()
-        runs = jn.multistart(problems.chrosen, starts[:count], rhobeg=0.1).runs
+        runs = jn.multistart(classic.chrosen, starts[:count], rhobeg=0.1).runs
         return time.perf_counter() - begin, float(np.mean(np.asarray(runs.status) == 1))
 
-    jn.multistart(problems.chrosen, starts[:1], rhobeg=0.1, driver="fused")  # compile
+    jn.multistart(classic.chrosen, starts[:1], rhobeg=0.1, driver="fused")  # compile
     before, (million, converged), after = seconds(100_000), seconds(1_000_000), seconds(100_000)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20  # KiB on Linux
     return (before[0] + after[0]) / 2, million, peak, converged
@@ -26,9 +27,9 @@ def many_starts() -> tuple[float, float, float, float]:
 def main() -> None:
     tenth, million, peak, converged = common.fresh(many_starts)
     print(f"- a million starts at n = 4: {million:.1f} s, {converged:.2%} converged")
-    common.goal("its peak memory, GiB", peak, at_most=1)
-    common.goal("its time over that of 100,000", million / tenth, at_most=11)
+    report.goal("its peak memory, GiB", peak, report.MEMORY, at_most=1)
+    report.goal("its time over that of 100,000", million / tenth, report.TIMING, at_most=11)
 
 
 if __name__ == "__main__":
-    common.run(main)
+    report.run(main)

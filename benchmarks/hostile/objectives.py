@@ -3,7 +3,7 @@
 A seeded generator varies the size of the data, the way that the objective reaches it, its
 operations, the transformation around the solve, whether float64 is on, and whether its owner jits
 it first. Cases run in subprocesses, since the faults that it looks for abort the process or
-write to its stderr. `python -m benchmarks.objectives --seeds 3 7` runs two of them.
+write to its stderr. `python -m benchmarks.hostile.objectives --seeds 3 7` runs two of them.
 """
 
 import argparse
@@ -22,7 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jnewuoa as jn
-from benchmarks import common
+from benchmarks import common, report
 
 CASES, CASES_PER_PROCESS = 200, 10
 # Both sides of XLA's thresholds: 10,000 bytes for a constant, and 4096 elements for a sum.
@@ -31,6 +31,8 @@ ROUTES = ("closure", "jax closure", "args", "traced args", "jitted closure")
 # With float64 off, only an eager call can solve in float64.
 EAGER = ("eager", "eager fused", "eager multistart", "eager constrained")
 TRANSFORMS = ("eager", "jit", "vmap", "jit(vmap)", "scan", "grad", "multistart", "step", "lanes")
+# The gain is near 0, where a share of it would allow nothing.
+MIB_GAINED = report.MEMORY._replace(amount=5)
 Misfit = Callable[[Any, Any], Any]
 # Each is least where x[0] is the mean of the data.
 BODIES: dict[str, Misfit] = {
@@ -155,7 +157,13 @@ def failures(seeds: Sequence[int], environment: dict[str, str] | None = None) ->
     """Run cases in a subprocess, and in a new one after each that fails."""
     failed, seeds = [], list(seeds)
     while seeds:
-        command = [sys.executable, "-m", "benchmarks.objectives", "--seeds", *map(str, seeds)]
+        command = [
+            sys.executable,
+            "-m",
+            "benchmarks.hostile.objectives",
+            "--seeds",
+            *map(str, seeds),
+        ]
         done = subprocess.run(
             command, capture_output=True, text=True, cwd=common.ROOT, env=environment, timeout=1800
         )
@@ -203,12 +211,17 @@ def leaks() -> None:
     header = ("calls", "calls that compiled", "MiB", "mappings")
     rows = np.random.default_rng(0).standard_normal((500, 2))
     alike = loop([lambda x, d=d: ((x - d) ** 2).sum() for d in rows], (20, 500))
-    common.table("New closures over new data", header, alike)
-    common.goal("calls that compiled", alike[1][1], at_most=1)
-    common.goal("MiB gained after 20 calls", alike[1][2] - alike[0][2], at_most=10)
+    report.table("New closures over new data", header, alike)
+    report.goal("calls that compiled", alike[1][1], report.FAULTS, at_most=1)
+    report.goal("MiB gained after 20 calls", alike[1][2] - alike[0][2], MIB_GAINED, at_most=10)
     unlike = loop([_unlike(number) for number in range(1, 301)], (100, 200, 300))
-    common.table("Functions of different structure", header, unlike)
-    common.goal("mappings at the end over those at 100", unlike[2][3] / unlike[0][3], at_most=1.1)
+    report.table("Functions of different structure", header, unlike)
+    report.goal(
+        "mappings at the end over those at 100",
+        unlike[2][3] / unlike[0][3],
+        report.MEMORY,
+        at_most=1.1,
+    )
 
 
 def main() -> None:
@@ -226,10 +239,12 @@ def main() -> None:
         with ThreadPoolExecutor(os.cpu_count()) as pool:
             failed = sum(pool.map(lambda group: failures(group, quick), groups), [])
         print(*failed, sep="\n")
-        common.goal(f"failures in {CASES} generated objectives", len(failed), at_most=0)
+        report.goal(
+            f"failures in {CASES} generated objectives", len(failed), report.FAULTS, at_most=0
+        )
     if not given.seeds and given.only != "crashes":
         leaks()
 
 
 if __name__ == "__main__":
-    common.run(main)
+    report.run(main)

@@ -1,0 +1,1 @@
+"""Counts of evaluations, beside those of other solvers."""

@@ -1,0 +1,1 @@
+"""Inputs that must not crash a run or break its invariants."""

@@ -1,0 +1,1 @@
+"""Our counts beside the tables of the papers."""
