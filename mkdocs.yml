@@ -61,26 +61,14 @@ nav:
   - Guide:
       - getting-started.md
       - options.md
-      - least-squares.md
-      - batches.md
-      - compilation.md
-      - objectives.md
-      - blackbox.md
-      - checkpoints.md
+      - fitting.md
       - constraints.md
-      - derivatives.md
+      - blackbox.md
+      - jax.md
+      - troubleshooting.md
       - migrating.md
   - Reference:
       - api.md
-      - statuses.md
-      - faq.md
-      - limits.md
-  - Measurements:
-      - benchmarks.md
-      - evaluations.md
-      - papers.md
-  - Inside:
       - algorithm.md
-      - methods.md
+      - performance.md
       - architecture.md
-      - adding-a-method.md

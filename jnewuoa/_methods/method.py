@@ -1,4 +1,4 @@
-"""The seam between a method and everything else. `docs/adding-a-method.md` walks through it."""
+"""The seam between a method and everything else. `docs/architecture.md` walks through it."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple

@@ -1,4 +1,4 @@
-"""The checkpoint file. `docs/checkpoints.md` gives its format."""
+"""The checkpoint file. `docs/architecture.md` gives its format."""
 
 import contextlib
 import dataclasses
