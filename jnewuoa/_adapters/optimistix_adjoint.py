@@ -27,9 +27,7 @@ class BoundedAdjoint(optx.ImplicitAdjoint):
     A variable on a bound moves with that bound, and the others keep their gradient at zero. So the
     solution has derivatives with respect to `args`, closed-over values, `lower` and `upper`.
     Optimistix's default adjoint hands these two solvers' bounded solves to this one.
-
-    Args:
-        linear_solver: as for `optimistix.ImplicitAdjoint`.
+    It takes `linear_solver`, as `optimistix.ImplicitAdjoint` does.
 
     Examples:
         >>> import jax
