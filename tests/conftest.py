@@ -22,16 +22,18 @@ gc.set_threshold(100_000, 20, 100)
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "slow: compiles much, so only `make test-all` runs it")
+    config.addinivalue_line("markers", "quick: `make test` runs it, though its file is slow")
 
 
-# The other files compile many shapes, so all of their tests are slow.
+# The other files compile many shapes, so their tests are slow unless marked `quick`.
 QUICK = {"arrays", "blackbox", "layout", "model", "rules", "scipy", "signals", "steps", "store"}
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        if item.path.stem.removeprefix("test_") not in QUICK:
+        in_quick_file = item.path.stem.removeprefix("test_") in QUICK
+        if not in_quick_file and not item.get_closest_marker("quick"):
             item.add_marker(pytest.mark.slow)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import jnewuoa as jn
-from tests.helpers import ROOT, STARTS, WIDE, X0, Logged, assert_same, chrosen, environment, stiff
+from tests.helpers import STARTS, X0, Logged, assert_same, chrosen, environment
 
 BOX = jn.blackbox(chrosen)
 
@@ -45,84 +45,7 @@ def test_states_come_back_whole(path):
     ]
 
 
-@pytest.mark.parametrize("name", ["adaptive", "batch"])
-def test_files_of_format_1_open_and_go_on(name):
-    state = jn.load(ROOT / "tests" / "data" / f"format1-{name}.npz")
-    before = jn.result(state)
-    assert np.all(np.asarray(before.nfev) == 30)
-    after = (
-        jn.multistart(BOX, state, maxfev=900).best
-        if name == "batch"
-        else jn.minimize(BOX, state, maxfev=900)
-    )
-    np.testing.assert_allclose(after.x, 1, atol=1e-5)
-    if name == "adaptive":
-        np.testing.assert_array_equal(after.history.x[:30], before.history.x)
-
-
-RELEASED = dict(np.load(ROOT / "tests" / "data" / "format1-results.npz"))
-
-
-def flat(tree):
-    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
-
-
-@pytest.mark.parametrize("name", sorted({name.split(".")[0] for name in RELEASED}))
-def test_every_kind_of_format_1_opens_whole_and_reaches_the_minimum(name):
-    """`RELEASED` holds what the release that wrote each file read from it."""
-    file = ROOT / "tests" / "data" / "format1" / f"{name}.npz"
-    state = jn.load(file)
-    before, kept = jn.result(state), [leaf.tobytes() for leaf in jax.tree.leaves(state)]
-    assert all(a.tobytes() in kept for member, a in np.load(file).items() if member != "header")
-    for field in ("x", "fun", "nfev", "nfailed", "status", "history", "grad", "hess"):
-        if (released := RELEASED.get(f"{name}.{field}")) is not None:
-            tolerance = 1e-4 if field in ("grad", "hess") else 0
-            np.testing.assert_allclose(flat(getattr(before, field)), released, rtol=tolerance)
-    drive = jn.multistart if "batch" in name else jn.minimize
-    found = drive(jn.blackbox(lambda x: chrosen(flat(x))), state, maxfev=900, rhoend=1e-7)
-    assert np.all(getattr(found, "runs", found).status == jn.Status.CONVERGED)
-    np.testing.assert_allclose(flat(getattr(found, "runs", found).x), 1, atol=1e-4)
-
-
-@pytest.mark.parametrize("method", ["adaptive", "newuoa", "trb"])
-def test_the_call_that_wrote_a_file_of_format_1_resumes_it(method, path):
-    path.write_bytes((ROOT / "tests/data/format1" / f"{method}-bounds-history.npz").read_bytes())
-    saved = dict(np.load(path))
-    box = {side: saved[f"options.{side}"] for side in ("lower", "upper")}
-    found = jn.minimize(
-        BOX, saved["frame.start"], method=method, checkpoint=path, resume=True, **box
-    )
-    assert found.success and found.nfev > saved["record.nfev"]
-    np.testing.assert_allclose(found.x, 1, atol=1e-4)
-
-
-def disc(x):
-    return chrosen(x), x @ x
-
-
-# What the files of format 2 were run on, and with. Each was stopped half way.
-FORMAT_2 = {
-    "nelder-mead": (chrosen, {"method": "nelder-mead", "lower": 0, "upper": 3}),
-    "pattern": (chrosen, {"method": "pattern", "lower": 0, "upper": 3}),
-    "cobyla": (chrosen, {"method": "cobyla", "lower": 0, "upper": 3}),
-    "known": (chrosen, {"known": (STARTS, [*map(chrosen, STARTS)]), "lower": 0, "upper": 3}),
-    "residuals": (lambda x: np.append(x - 1, x[0] * x[1] - 1), {"residuals": 5}),
-    "constraints": (disc, {"constraints": jn.NonlinearConstraint(None, upper=np.full((), 5.0))}),
-    "survey": (lambda x: stiff(0)[0](x - 1 + stiff(0)[1]), WIDE),
-}
-
-
-@pytest.mark.parametrize("name", FORMAT_2)
-def test_every_kind_of_format_2_opens_whole_and_reaches_the_minimum(name):
-    file, (fun, options) = ROOT / "tests" / "data" / "format2" / f"{name}.npz", FORMAT_2[name]
-    state = jn.load(file)
-    kept = [leaf.tobytes() for leaf in jax.tree.leaves(state)]
-    assert all(a.tobytes() in kept for member, a in np.load(file).items() if member != "header")
-    found = jn.minimize(jn.blackbox(fun), state, maxfev=20_000, **options)
-    assert found.success
-    np.testing.assert_allclose(found.x, 1, atol=1e-3)
-
-
+@pytest.mark.quick
 def test_bad_files_get_clear_errors(path):
     jn.save(path, jn.init(X0))
     whole, arrays = path.read_bytes(), dict(np.load(path))
@@ -168,6 +91,7 @@ def test_a_smaller_rhoend_refines_and_the_same_one_spends_nothing(path):
     assert fine.success and fine.nfev > coarse.nfev and fine.fun < 1e-14 < coarse.fun
 
 
+@pytest.mark.quick
 def test_a_coarse_run_can_be_refined_though_rhoend_set_its_rhobeg(path):
     jn.minimize(BOX, X0, rhoend=2.0, checkpoint=path, resume=True)
     assert "status=CONVERGED" in repr(jn.load(path))

@@ -1,6 +1,7 @@
-"""The code of the released README, manual and examples runs unchanged.
+"""The code of each release's README, manual and examples runs unchanged.
 
-`data/released` holds the Python blocks of each page, joined, and in `examples` each example.
+`data/released/<commit>` holds the Python blocks of each page, joined, and in `examples` each
+example.
 """
 
 import pytest
@@ -9,28 +10,31 @@ from tests.helpers import ROOT, run_python
 from tests.test_examples import PAGES, code_of, run_page
 
 RELEASED = ROOT / "tests" / "data" / "released"
-OLD_PAGES = sorted(RELEASED.glob("*.txt"))
-OLD_EXAMPLES = sorted(RELEASED.glob("examples/*.txt"))
 # Code that is the same today is run by test_examples.py.
 CURRENT = {code_of(page) for page in PAGES} | {
     example.read_text() for example in ROOT.glob("examples/*.py")
 }
+PROGRAMS = {path.read_text(): path for path in sorted(RELEASED.rglob("*.txt"))}
 
 
 def test_the_released_code_is_all_there():
-    assert (len(OLD_PAGES), len(OLD_EXAMPLES)) == (8, 5)
+    counts = {
+        release.name: (len([*release.glob("*.txt")]), len([*release.glob("examples/*.txt")]))
+        for release in RELEASED.iterdir()
+    }
+    assert counts == {"85c0c6d": (8, 5), "70fae49": (11, 8)}
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "path",
-    [path for path in OLD_PAGES + OLD_EXAMPLES if path.read_text() not in CURRENT],
-    ids=lambda path: path.stem,
+    [path for code, path in PROGRAMS.items() if code not in CURRENT],
+    ids=lambda path: path.relative_to(RELEASED).with_suffix("").as_posix(),
 )
 def test_released_code_runs(path, tmp_path, monkeypatch):
-    if path in OLD_PAGES:
-        run_page(path.read_text(), path, tmp_path, monkeypatch)
-    else:
+    if path.parent.name == "examples":
         script = tmp_path / f"{path.stem}.py"
         script.write_text(path.read_text())
         assert run_python(script, cwd=tmp_path, optimized=True)
+    else:
+        run_page(path.read_text(), path, tmp_path, monkeypatch)
