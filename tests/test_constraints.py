@@ -117,6 +117,7 @@ def assert_at(result, x, atol=1e-4):
 # Solutions and their multipliers
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("x0", [X0, 0 * X0, 0.1 * X0, -30 * X0], ids=str)
 @pytest.mark.parametrize(
     ("curve", "multiplier"),
@@ -318,10 +319,10 @@ def test_a_constraint_whose_gradient_is_zero_at_the_start():
     ],
     ids=["point", "squared", "cusp"],
 )
-def test_a_degenerate_solution_has_an_honest_status(fun, curves, least):
+def test_a_degenerate_solution_is_found(fun, curves, least):
     result, _ = solve(fun, curves=curves)
-    assert result.status is not jn.Status.MAXFEV
-    assert not result.success or result.fun == pytest.approx(least, abs=1e-2)
+    assert result.status is jn.Status.CONVERGED and result.violation <= 1e-8
+    assert result.fun == pytest.approx(least, abs=1e-2)
 
 
 @pytest.mark.parametrize("maxfev", [1, 2, 5, 6, 9, 14, 25, 40])
@@ -434,13 +435,27 @@ def test_hostile_functions_break_no_invariant(name, target, kept):
         np.testing.assert_allclose(result.x, NEAREST, atol=1e-3)
 
 
-@pytest.mark.parametrize("name", ["wild", "spikes"])
-@pytest.mark.parametrize("seed", range(2, 16))
-def test_wild_values_do_not_pass_for_rounding_errors(name, seed):
+def solve_on_a_spoilt_sphere(name, seed):
     curves = [(HOSTILE[name](np.random.default_rng(seed), square), 1, 1)]
     rows = [(ONES, -INF, 1.5), ([1, -1, 0, 0], -0.2, -0.2)]
-    result, _ = solve(bowl, rows, curves, kept=bool(seed % 2), lower=-3 * ONES, maxfev=400)
-    assert not result.success or result.violation <= 1e-8
+    return solve(bowl, rows, curves, kept=bool(seed % 2), lower=-3 * ONES, maxfev=400)[0]
+
+
+@pytest.mark.parametrize("seed", range(2, 16))
+def test_wild_values_do_not_pass_for_rounding_errors(seed):
+    result = solve_on_a_spoilt_sphere("wild", seed)
+    assert result.status is jn.Status.INFEASIBLE and result.violation > 1e-8
+
+
+def test_spikes_do_not_pass_for_rounding_errors():
+    """A spike may hide the sphere from a run, which must then say that it met no feasible point."""
+    results = [solve_on_a_spoilt_sphere("spikes", seed) for seed in range(2, 16)]
+    feasible = [result for result in results if result.violation <= 1e-8]
+    assert len(feasible) >= 7
+    for result in results:
+        assert result.status.name == ("CONVERGED" if result in feasible else "INFEASIBLE")
+    for result in feasible:
+        assert_at(result, NEAREST)
 
 
 @pytest.mark.parametrize("wall", [np.nan, 1e10])
@@ -450,9 +465,9 @@ def test_no_success_against_a_wall(wall, target):
         return lambda x: wall if x[1] + 2 * x[3] > 1.3 else f(x)
 
     fun, curve = (walled(bowl), square) if target == "objective" else (bowl, walled(square))
-    best = solve(bowl, [([0, 1, 0, 2], -INF, 1.3)], BALL)[0].fun
     result, _ = solve(fun, curves=[(curve, -INF, 1)], x0=0.1 * X0)
-    assert not result.success or result.fun <= best + 1e-4
+    assert result.status is jn.Status.BLOCKED and result.violation <= 1e-8
+    assert result.x[1] + 2 * result.x[3] == pytest.approx(1.3, abs=1e-4)
 
 
 @pytest.mark.parametrize("curves", [[], [(lambda x: x[1] - x[2] ** 2, 0, 0)]])
@@ -541,6 +556,27 @@ def test_aux_is_that_of_the_best_feasible_point():
     result = simulate(lambda x: (simulator(x), {"at": x.copy()}), has_aux=True)
     assert_at(result, NEAREST)
     np.testing.assert_array_equal(result.aux["at"], result.x)
+
+
+def test_aux_is_that_of_the_best_feasible_point_in_the_fused_driver():
+    def fun(x):
+        return (bowl(x), x @ x), {"at": x, "value": bowl(x)}
+
+    @jax.jit
+    def run(x0, maxfev):
+        ball = jn.NonlinearConstraint(None, upper=1.0)
+        return jn.minimize(fun, x0, constraints=ball, has_aux=True, maxfev=maxfev, history=40)
+
+    passed_over = 0
+    for x0, maxfev in itertools.product([X0, 0.1 * X0], [*range(1, 41), 2000]):
+        result = jax.device_get(run(x0, maxfev))
+        np.testing.assert_array_equal(result.aux["at"], result.x)
+        assert result.aux["value"] == pytest.approx(result.fun, rel=1e-14)
+        passed_over += np.nanmin(result.history.fun) < result.fun
+        if maxfev == 2000:
+            assert_at(result, NEAREST)
+    # Or the aux of the least value, feasible or not, would do.
+    assert passed_over
 
 
 @pytest.mark.parametrize("seed", range(12))
