@@ -95,6 +95,7 @@ def test_a_linear_fit_has_its_closed_forms():
     close(res.covariance(), textbook(MATRIX, res.residuals), 1e-8)
 
 
+@pytest.mark.quick
 def test_a_curve_fit_has_its_closed_forms():
     res, _ = fit()
     close(res.x, BEST)
