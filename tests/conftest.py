@@ -26,7 +26,19 @@ def pytest_configure(config):
 
 
 # The other files compile many shapes, so their tests are slow unless marked `quick`.
-QUICK = {"arrays", "blackbox", "layout", "model", "rules", "scipy", "signals", "steps", "store"}
+QUICK = {
+    "arrays",
+    "benchmarks",
+    "blackbox",
+    "check",
+    "layout",
+    "model",
+    "rules",
+    "scipy",
+    "signals",
+    "steps",
+    "store",
+}
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -517,9 +517,9 @@ def least_change(offsets, errors):
     return solved[m + 1 :] / size, np.einsum("mk,mi,mj->ijk", solved[:m], y, y) / size**2
 
 
-def dense(search):
+def dense(model):
     """The active points about x_opt, the outputs less those there, and the models."""
-    points, held = search.points, search.outputs
+    points, held = model.points, model.outputs
     offsets = (points.offsets.T - points.offsets[:, points.best])[points.active]
     rises = (held.values - held.values[points.best])[points.active]
     return offsets, rises, held.models.gradients, held.models.hessians.reshape(4, 4, -1)
@@ -536,13 +536,14 @@ def test_the_models_throughout_a_run():
     state, before, updates = jn.init(X0, residuals=12, rhobeg=0.3, rhoend=1e-3), None, 0
     while not state.done:
         state = jn.tell(state, fun(np.asarray(jn.ask(state))))
-        search = jax.device_get(state.search)
+        search = jax.device_get(state.course.descent)
+        model, frame = search.model, search.model.frame
         if search.phase not in (Phase.TRUST_POINT, Phase.GEOMETRY_POINT):
-            before = dense(search)[3]
+            before = dense(model)[3]
             continue
-        offsets, rises, gradients, hessians = dense(search)
-        true = np.array([fun(search.frame.centre + search.frame.unit * d) for d in offsets])
-        close(rises[:, :12], true - fun(search.frame.centre), 1e-12)
+        offsets, rises, gradients, hessians = dense(model)
+        true = np.array([fun(frame.centre + frame.unit * d) for d in offsets])
+        close(rises[:, :12], true - fun(frame.centre), 1e-12)
         close(offsets @ gradients + bends(offsets, hessians), rises, 1e-7 * abs(rises).max())
         assert not rises[:, 12:].any() and not gradients[:, 12:].any()
 

@@ -39,8 +39,20 @@ def test_nelder_mead_contracts_along_one_axis_on_the_simplex_2():
     res = jn.minimize(
         jn.blackbox(fun := Logged(ellipse)), x0, method="nelder-mead", known=known, **PLANE
     )
-    np.testing.assert_allclose(fun.points[:2, :2], [[199, -2], [199, 1.075]], atol=1e-12)
+    # The reflection has 40001, between 40000 and the worst, 40042, so it contracts outside.
+    np.testing.assert_allclose(fun.points[:2, :2], [[199, -2], [199, -0.975]], atol=1e-12)
     assert res.success and res.fun < 1e-10
+
+
+def test_nelder_mead_contracts_outside_if_the_reflection_beats_only_the_worst_vertex():
+    # The values are 2, 2.44 and 16.01, and the centroid of the first two is (0.1, 1).
+    x0, known = in_plane(lambda x: bowl(x, 0.0), [[-1, 1], [1.2, 1], [0.1, 4]])
+    fun = Logged(lambda x: bowl(x, 0.0))
+    jn.minimize(jn.blackbox(fun), x0, method="nelder-mead", known=known, maxfev=3, **PLANE)
+    # The reflection has 4.01. The contraction is kept, so (1.2, 1) is reflected next.
+    np.testing.assert_allclose(
+        fun.points[:, :2], [[0.1, -2], [0.1, -0.5], [-2.1, -0.5]], atol=1e-12
+    )
 
 
 def test_nelder_mead_follows_mckinnons_sequence_and_then_escapes():
@@ -69,14 +81,22 @@ def test_cobyla_steps_down_the_gradient_of_its_simplex():
     np.testing.assert_allclose(points[5] - X0, -0.5 * np.array([3, 4, 0, 12]) / 13, atol=1e-12)
 
 
+def test_cobyla_halves_its_radius_until_that_is_within_three_times_the_last():
+    state, radii = jn.init(X0, method="cobyla", rhobeg=0.5, rhoend=0.003), []
+    while not state.done and (search := state.course.descent).verdict == jn.Status.RUNNING:
+        radii.append(float(search.radii.rho * search.model.frame.unit[0]))
+        state = jn.tell(state, bowl(np.asarray(jn.ask(state))))
+    np.testing.assert_allclose(list(dict.fromkeys(radii)), [*0.5 ** np.arange(1, 8), 0.003])
+
+
 def test_pattern_search_keeps_to_its_grid_and_halves_it_only_by_rule_12():
     state, seen = jn.init(np.zeros(4), method="pattern", maxfev=400), {}
-    while not state.done and (poll := state.search.own).grid > 1e-3:
+    while not state.done and (poll := state.course.descent.own).grid > 1e-3:
         x = np.asarray(jn.ask(state))
         seen[tuple(x)] = chrosen(x)
         assert not (x / float(poll.grid) % 1).any()
         state = jn.tell(state, chrosen(x))
-        if state.search.own.grid < poll.grid:
+        if state.course.descent.own.grid < poll.grid:
             moves = float(poll.grid) * np.vstack([np.eye(4), -np.eye(4)])
             assert all(seen[tuple(y)] >= poll.base_value for y in np.asarray(poll.base) + moves)
     assert len(seen) > 60

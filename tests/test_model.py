@@ -14,6 +14,7 @@ from jnewuoa._model.points import Points
 from jnewuoa._model.quadratic import Quadratic, hessian
 from jnewuoa._model.rebuild import rebuild_inverse
 from jnewuoa._model.shift import shift_origin
+from jnewuoa._supervisor.supervisor import Stage
 from tests.helpers import X0, chrosen, quadratic, random_matrix
 
 SIZES = [(1, 3), (3, 5), (3, 10), (8, 17), (8, 30)]
@@ -187,12 +188,16 @@ def test_first_points_are_independent_for_every_npt():
     assert pairs == [{1, 2}, {2, 3}, {3, 4}, {4, 5}, {5, 1}, {1, 3}, {2, 4}, {3, 5}, {4, 1}]
 
 
-def assert_interpolates(state):
-    points, model = jax.device_get((state.search.points, state.search.model))
+def model_of(state):
+    return jax.device_get(state.course.descent.model)
+
+
+def assert_interpolates(model):
+    points = model.points
     steps = (points.offsets.T - points.offsets[:, points.best])[points.active]
-    curvature = np.asarray(jax.jit(hessian)(model, points.offsets))
-    rises = state.search.frame.value_unit * (
-        steps @ model.gradient + 0.5 * ((steps @ curvature) * steps).sum(1)
+    curvature = np.asarray(jax.jit(hessian)(model.quadratic, points.offsets))
+    rises = model.frame.value_unit * (
+        steps @ model.quadratic.gradient + 0.5 * ((steps @ curvature) * steps).sum(1)
     )
     wanted = points.values[points.active] - points.values[points.best]
     np.testing.assert_allclose(rises, wanted, atol=1e-6 * wanted.max() + 1e-14)
@@ -207,17 +212,16 @@ def test_q_interpolates_and_h_inverts_throughout_a_run(method, n, npt):
     checked = 0
     while not state.done:
         state = jn.tell(state, chrosen(np.asarray(jn.ask(state))))
-        if state.record.nfev >= npt and state.record.nfev % 10 == 0:
-            assert_interpolates(state)
-            active = np.asarray(state.search.points.active)
-            assert_inverse(
-                state.search.inverse, state.search.points.offsets.T, active, tolerance=1e-4
-            )
-            offsets = np.asarray(state.search.points.offsets).T
-            distances = ((offsets - offsets[state.search.points.best]) ** 2).sum(axis=1)[active]
-            np.testing.assert_allclose(state.search.points.distances[active], distances, rtol=1e-6)
+        descending = state.course.stage == Stage.DESCEND
+        if descending and state.record.nfev >= npt and state.record.nfev % 10 == 0:
+            model = model_of(state)
+            assert_interpolates(model)
+            active, offsets = model.points.active, model.points.offsets.T
+            assert_inverse(model.inverse, offsets, active, tolerance=1e-4)
+            distances = ((offsets - offsets[model.points.best]) ** 2).sum(axis=1)[active]
+            np.testing.assert_allclose(model.points.distances[active], distances, rtol=1e-6)
             np.testing.assert_allclose(
-                state.search.alphas, (state.search.inverse.factor**2).sum(axis=0), rtol=1e-6
+                model.alphas, (model.inverse.factor**2).sum(axis=0), rtol=1e-6
             )
             checked += 1
     assert checked >= 8 and jn.result(state).success
@@ -246,26 +250,16 @@ def test_a_run_recovers_from_damage(method, damage):
     state = jn.init(X0, method=method)
     for _ in range(30):
         state = jn.tell(state, chrosen(np.asarray(jn.ask(state))))
-    inverse = state.search.inverse._replace(
-        factor=state.search.inverse.factor * (30 if damage == "h" else np.nan)
-    )
-    state = replace(state, search=update(state.search, inverse=inverse))
+    model = state.course.descent.model
+    changes = {"inverse": {"factor": model.inverse.factor * (30 if damage == "h" else np.nan)}}
     if damage == "points":  # all in one plane, so that no H exists
-        state = replace(
-            state,
-            search=update(
-                state.search, points={"offsets": state.search.points.offsets.at[0].set(0)}
-            ),
-        )
+        changes["points"] = {"offsets": model.points.offsets.at[0].set(0)}
+    state = replace(state, course=update(state.course, descent={"model": changes}))
     for _ in range(15):
         state = jn.tell(state, chrosen(np.asarray(jn.ask(state))))
-    assert_inverse(
-        state.search.inverse,
-        state.search.points.offsets.T,
-        np.asarray(state.search.points.active),
-        1e-5,
-    )
-    assert_interpolates(state)
+    model = model_of(state)
+    assert_inverse(model.inverse, model.points.offsets.T, model.points.active, 1e-5)
+    assert_interpolates(model)
     while not state.done:
         state = jn.tell(state, chrosen(np.asarray(jn.ask(state))))
     np.testing.assert_allclose(jn.result(state).x, 1, atol=1e-5)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jnewuoa as jn
-from jnewuoa._methods.trust_region import plan, radii
+from jnewuoa._methods.trust_region import boxes, radii
 from jnewuoa._methods.trust_region.learn import learn
 from jnewuoa._methods.trust_region.state import Phase, update
 from jnewuoa._run.state import problem_of
@@ -26,7 +26,7 @@ def first_state():
 
 def situation(**changes):
     """The search of an unbounded run of "newuoa", with these fields of its parts changed."""
-    search = first_state().search
+    search = first_state().course.descent
     return jax.tree.map(
         lambda old, new: np.asarray(new, old.dtype), search, update(search, **changes)
     )
@@ -55,9 +55,9 @@ def exchange(points, slot, new):
     return np.array([new if t == slot else point for t, point in enumerate(points)])
 
 
-def after_step(points, values, model, step, value, phase=Phase.TRUST_POINT, **changes):
+def after_step(points, values, model, step, value, phase=Phase.TRUST_POINT, streak=0, **changes):
     """The search once it has learnt F(x_opt + step). x_opt is the first of the points."""
-    slots = first_state().search.alphas.size
+    slots = first_state().course.descent.model.alphas.size
 
     def padded(array):
         return np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, slots - M)])
@@ -66,24 +66,29 @@ def after_step(points, values, model, step, value, phase=Phase.TRUST_POINT, **ch
     roots, vectors = np.linalg.eigh(h[:M, :M])
     search = situation(
         phase=phase,
-        points={
-            "offsets": padded(points.T),
-            "values": padded(values),
-            "active": padded(np.ones(M, bool)),
-            "best": 0,
-            "distances": padded(((points - points[0]) ** 2).sum(axis=1)),
+        model={
+            "points": {
+                "offsets": padded(points.T),
+                "values": padded(values),
+                "active": padded(np.ones(M, bool)),
+                "best": 0,
+                "distances": padded(((points - points[0]) ** 2).sum(axis=1)),
+            },
+            "inverse": {
+                "factor": padded((vectors[:, N + 1 :] * np.sqrt(roots[N + 1 :])).T),
+                "gradients": padded(h[M + 1 :, :M]),
+                "corner": h[M + 1 :, M + 1 :],
+            },
+            "alphas": padded(np.diag(h)[:M]),
+            "quadratic": {"gradient": gradient + hessian @ points[0], "explicit": hessian},
+            "poor_steps": streak,
         },
-        inverse={
-            "factor": padded((vectors[:, N + 1 :] * np.sqrt(roots[N + 1 :])).T),
-            "gradients": padded(h[M + 1 :, :M]),
-            "corner": h[M + 1 :, M + 1 :],
-        },
-        alphas=padded(np.diag(h)[:M]),
-        model={"gradient": gradient + hessian @ points[0], "explicit": hessian},
         trial={"step": step, "slot": M - 1},
         **changes,
     )
-    return jax.device_get(apply(learn, search, np.float64(value), np.True_))
+    return jax.device_get(
+        apply(learn, search, np.float64(value), np.array([value], float), np.True_)
+    )
 
 
 def scattered(rng):
@@ -142,7 +147,7 @@ def test_the_next_radius_is_that_of_7_1(ratio, radius, length, expected, rho):
 )
 def test_the_next_rho_is_that_of_7_6(old, new):
     end = 2.0**-20
-    assert radii.next_rho(*np.array([old * end, end])) / end == pytest.approx(new)
+    assert radii.next_rho(radii.POWELL, *np.array([old * end, end])) / end == pytest.approx(new)
 
 
 def test_the_point_to_drop_is_that_of_7_4_and_7_5():
@@ -164,7 +169,9 @@ def test_the_point_to_drop_is_that_of_7_4_and_7_5():
         if not improved:
             merits[0] = 0
         move = merits.argmax() if improved or merits.max() > 1 else None
-        np.testing.assert_array_equal(found.points.offsets.T[:M], exchange(points, move, step))
+        np.testing.assert_array_equal(
+            found.model.points.offsets.T[:M], exchange(points, move, step)
+        )
         seen["no point leaves"] += move is None
         seen["x_opt leaves"] += move == 0
         seen["the weights decide"] += move not in (None, sigmas.argmax())
@@ -190,9 +197,11 @@ def test_the_point_to_drop_is_that_of_7_4_and_7_5():
 def test_a_short_step_ends_the_stage_if_the_errors_pass_7_7(errors, last, accurate):
     # The step is 0.01 along the second axis. So CRVMIN is 6, and ρ² CRVMIN / 8 is 0.03.
     found = apply(
-        plan.plan_trust_step,
+        boxes.plan_trust_step,
         situation(
-            model={"gradient": [0, -0.06, 0, 0], "explicit": np.diag([1, 6, 20, 50])},
+            model={
+                "quadratic": {"gradient": [0, -0.06, 0, 0], "explicit": np.diag([1, 6, 20, 50])}
+            },
             radii={"rho": 0.2, "radius": 0.5, "errors": 0.03 * np.array(errors), "last": last},
         ),
     )
@@ -212,7 +221,7 @@ def test_7_7_counts_the_errors_of_steps_no_longer_than_rho(phase, length_in_rho,
 
 
 def test_7_7_counts_no_error_from_an_earlier_rho():
-    found = apply(plan.reduce_rho, situation(radii={"errors": np.zeros(3)}))
+    found = apply(boxes.reduce_rho, situation(radii={"errors": np.zeros(3)}))
     assert found.radii.rho == pytest.approx(0.1) and np.isinf(found.radii.errors).all()
 
 
@@ -228,18 +237,17 @@ def test_the_model_is_reset_after_three_steps_that_meet_8_4():
         # (8.4) compares gradients at the origin, and we at x_opt. Here the two are one point.
         points = points - (step if value < 0 else 0)
         model = interpolant(points, values, steep)
-        changes = {"radii": {"rho": 0.05}, "upkeep": {"inflated": streak}}
-        found = after_step(points, values, model, step, value, **changes)
+        found = after_step(points, values, model, step, value, streak=streak, radii={"rho": 0.05})
 
-        points, values = found.points.offsets.T[:M], found.points.values[:M]
+        points, values = found.model.points.offsets.T[:M], found.model.points.values[:M]
         updated, least = (interpolant(points, values, h) for h in (model[1], np.zeros((N, N))))
         factor = np.linalg.norm(updated[0]) / np.linalg.norm(least[0])
         flag = ratio <= 0.1 and factor >= 10**0.5
         reset = flag and streak == 2
-        assert found.upkeep.inflated == (streak + 1 if flag and not reset else 0)
+        assert found.model.poor_steps == (streak + 1 if flag and not reset else 0)
         gradient, hessian = least if reset else updated
-        np.testing.assert_allclose(found.model.gradient, gradient, atol=1e-6)
-        np.testing.assert_allclose(found.model.explicit, hessian, atol=1e-6)
+        np.testing.assert_allclose(found.model.quadratic.gradient, gradient, atol=1e-6)
+        np.testing.assert_allclose(found.model.quadratic.explicit, hessian, atol=1e-6)
         seen["reset"] += reset
         seen["only the ratio is too good"] += ratio > 0.1 and factor >= 10**0.5
         seen["just too flat"] += ratio <= 0.1 and 2.8 < factor < 10**0.5
@@ -252,10 +260,10 @@ def test_a_geometry_step_sets_no_flag_of_8_4():
     model = interpolant(points, values, 1e3 * np.eye(N))
     step, _ = downhill(model, 0.3)
     trust, geometry = (
-        after_step(points, values, model, step, 1.0, phase, upkeep={"inflated": 1})
+        after_step(points, values, model, step, 1.0, phase, streak=1)
         for phase in (Phase.TRUST_POINT, Phase.GEOMETRY_POINT)
     )
-    assert (trust.upkeep.inflated, geometry.upkeep.inflated) == (2, 1)
+    assert (trust.model.poor_steps, geometry.model.poor_steps) == (2, 1)
 
 
 @jax.jit

@@ -171,7 +171,7 @@ def test_bigden_acts_only_on_a_spoilt_denominator_and_enlarges_it():
 def test_the_geometry_steps_of_trb_reach_as_far_as_its_cube():
     state, reaches = jn.init(X0, method="trb"), []
     while not state.done:
-        if state.search.phase == Phase.GEOMETRY_POINT:
-            reaches.append(np.linalg.norm(state.search.trial.step) / state.search.radii.rho)
+        if (search := state.course.descent).phase == Phase.GEOMETRY_POINT:
+            reaches.append(np.linalg.norm(search.trial.step) / search.radii.rho)
         state = jn.tell(state, chrosen(np.asarray(jn.ask(state))))
     assert min(reaches) == pytest.approx(np.sqrt(X0.size))

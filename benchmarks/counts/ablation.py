@@ -16,7 +16,7 @@ from benchmarks.counts import cutest
 from benchmarks.counts.adaptive import CONDITIONS, PAPER
 from benchmarks.problems import classic
 from jnewuoa._methods.trust_region import admit, radii, survey, variants
-from jnewuoa._model import metric, quadratic
+from jnewuoa._model import metric
 
 VARIANTS = {
     "nothing": (metric, "DOUBT", metric.DOUBT),
@@ -27,7 +27,6 @@ VARIANTS = {
     ),
     "the metric": (metric, "STRENGTH", 0.0),
     "the metric's doubt": (metric, "DOUBT", 0.0),
-    "deflation": (quadratic, "DEFLATION", 0.0),
     "the survey": (survey, "SLOW", np.inf),
     "the bolder rules": (
         variants,

@@ -176,7 +176,7 @@ def path(
 
     ax.plot(*points.T, ".", color="0.4", ms=4, label="evaluations")
     ax.plot(*points[_records(values, misses)].T, ".-", label="best so far")
-    held, real = jax.jit(lambda s: method_of(s).sample(problem_of(s), s.search))(state)
+    held, real = jax.jit(lambda s: method_of(s).sample(problem_of(s), s.course.descent))(state)
     current = np.asarray(held)[np.asarray(real)]
     ax.plot(*current.T, "o", mfc="none", ms=9, color="C3", label="interpolation points")
     ax.set(xlabel="first variable", ylabel="second variable")

@@ -110,9 +110,12 @@ def multistart(
         call = Call.of(fun, starts, args, given, settings, eager, batched=True, mesh=mesh)
         best, runs = route.solve(_with_needed_lanes(call), deliver)
         points = call.start.record.start if isinstance(call.start, State) else call.start
-        runs, resolution = deliver((runs, resolution_of(call.options, points, runs.x)))
+        unmoved = (runs.x == points).all(axis=-1)
+        runs, resolution, unmoved = deliver(
+            (runs, resolution_of(call.options, points, runs.x), unmoved)
+        )
         runs = runs._replace(x=call.config.layout.unflatten(runs.x))
-        return restored(MultistartResult(best, runs, resolution), traced)
+        return restored(MultistartResult(best, runs, resolution, unmoved), traced)
 
 
 def _with_needed_lanes(call: Call) -> Call:

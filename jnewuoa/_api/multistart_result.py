@@ -15,7 +15,8 @@ from jnewuoa._problem.status import is_success
 from jnewuoa._problem.trees import is_traced
 from jnewuoa._run.result import Result, Runs
 
-# Two values are the same minimum within this share of their size, or of 1 if they are smaller.
+# Two values are the same minimum within this share of their size, or of 1 if they are smaller; but
+# within less if F varies by less over one minimum.
 SAME_VALUE = 1e-6
 # Runs that end within this share of a variable's size, or this many rhoend, found the same minimum.
 SAME_PLACE = 1e-3
@@ -71,6 +72,8 @@ class MultistartResult:
     """`x`, `fun`, `nfev` and `status` for each start."""
     _resolution: Any
     """How far apart two minima must be in each variable to count as distinct."""
+    _unmoved: Any = False
+    """The runs that ended exactly where they began."""
 
     def minima(self, by: str = "x", tol: float | None = None) -> list[Minimum]:
         """The distinct minima that successful runs found, best first.
@@ -95,7 +98,11 @@ class MultistartResult:
         runs = jax.device_get(self.runs)
         if runs.fun.ndim != 1:
             raise ValueError("minima() needs one multistart, not a batch of them.")
-        found = np.flatnonzero(is_success(runs.status))
+        # Runs that never moved and share a value above the best are on a plateau.
+        stayed = np.asarray(self._unmoved) & (runs.fun > np.nanmin(runs.fun, initial=np.inf))
+        levels, counts = np.unique(runs.fun[stayed], return_counts=True)
+        on_plateau = stayed & np.isin(runs.fun, levels[counts > 1])
+        found = np.flatnonzero(is_success(runs.status) & ~on_plateau)
         found = found[np.argsort(runs.fun[found], kind="stable")]
         points = as_point(self.runs.x, "x")
         layout = Layout.of(points, 1)
@@ -104,7 +111,9 @@ class MultistartResult:
             places = flat / (np.asarray(self._resolution) if tol is None else tol)
         else:
             values = runs.fun[found, None].astype(np.float64)
-            places = np.arcsinh(values) / SAME_VALUE if tol is None else values / tol
+            bends = np.abs(np.diagonal(self.best.hess)) @ np.asarray(self._resolution) ** 2
+            size = min(bends / SAME_VALUE, 1.0) if bends > 0 else 1.0
+            places = np.arcsinh(values / size) / SAME_VALUE if tol is None else values / tol
 
         arrays = variables_in(points)
         tree, claimed, minima = KDTree(places), np.zeros(len(found), bool), []

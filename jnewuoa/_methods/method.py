@@ -1,4 +1,4 @@
-"""The seam between a method and everything else. `docs/architecture.md` walks through it."""
+"""The seam between a method of descent and its supervisor. `docs/architecture.md` describes it."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ from jnewuoa._problem.problem import Problem
 
 
 class Waiting:
-    """What a method has put off. Each kind is compiled apart, and the rare kind in haste."""
+    """What a method has put off. Rare chores compile unoptimized, to shorten the first call."""
 
     NOTHING = np.int32(0)
     USUAL_CHORE = np.int32(1)
@@ -27,7 +27,7 @@ class Request(NamedTuple):
     waiting: Array
     """One of `Waiting`. While it has put off a chore, it has no point yet."""
     verdict: Array
-    """`Status.RUNNING`, or why the method has ended."""
+    """`Status.RUNNING`, or why it has ended. `NONFINITE` says that its first points all failed."""
     radius: Array
     """How finely it is looking now, as a share of its first radius."""
     together: Array
@@ -40,17 +40,48 @@ class Request(NamedTuple):
         return self.waiting == Waiting.NOTHING
 
 
+class Start(NamedTuple):
+    """Where a further descent begins."""
+
+    x: Array
+    outputs: Array
+    """Those at x, or NaN if it has yet to be evaluated."""
+    unit: Array
+    """A guess at the first step along each variable, (n,)."""
+    strictness: Array
+    """How many times the usual penalty a violation costs at first."""
+
+
+class Ending(NamedTuple):
+    """Where a descent stands when it has ended."""
+
+    x: Array
+    outputs: Array
+    unit: Array
+    """Its first step along each variable, and 0 if that is fixed, (n,)."""
+    scale: Array
+    """What `rhoend` is measured in, (n,)."""
+    by_the_book: Array
+    """Whether the user asked for a published method with its own radii, and expects its counts."""
+    is_sure: Array
+    """Whether a success stands without a check."""
+
+
 class Estimate(NamedTuple):
     """Derivatives of F in the user's variables, or NaN."""
 
     gradient: Array
     hessian: Array
     jacobian: Array | None = None
-    """Of all the outputs, (outputs, n)."""
+    """Of the residuals, (outputs, n)."""
     measured: Any = None
     """Whether that comes from differences at x."""
     crooked: Any = None
-    """Whether those differences disagreed."""
+    """Whether those differences met a kink."""
+    errors: Any = None
+    """The relative error of each column of the Jacobian, if it was measured."""
+    noise: Any = None
+    """The size of the noise that was found in F, or in a residual."""
     multipliers: Any = None
     """For each row of the constraints."""
 
@@ -58,18 +89,20 @@ class Estimate(NamedTuple):
 class Method(NamedTuple):
     """Plain functions of a *search*: a pytree of the method's own, whose shapes never change.
 
-    A method neither counts evaluations nor keeps the best point, the history or the budget.
+    A method neither counts evaluations nor keeps the best point, the history or the budget. Nor does
+    it check its ending, or start again by itself.
     """
 
     configure: Callable[[Config, Mapping[str, Any]], Config]
     """(config, options as given): fill in its sizes, and refuse an option that it cannot honour."""
     begin: Callable[[Problem, Array], Any]
     """(problem, start): the search that asks for F(start)."""
+    restart: Callable[[Problem, Any, Start], Any]
+    """(problem, search, start): forget what it has learnt, and descend from there."""
     absorb: Callable[[Problem, Any, Array, Array], Any]
     """(problem, search, outputs, wanted): take in the requested point's outputs, if `wanted`."""
-    propose: Callable[[Problem, Any, Array, Array | bool], Any]
-    """(problem, search, running, chores): work until it has a point or a verdict, if `running`.
-    Where `chores` is false it may put off rare, costly work, and stay unsettled."""
+    propose: Callable[[Problem, Any, Array], Any]
+    """(problem, search, running): if `running`, work until it has a point, a verdict or a chore."""
     tend: Callable[[Problem, Any, np.int32], Any]
     """(problem, search, kind): do what `propose` has put off, if it is of this kind."""
     request: Callable[[Any], Request]
@@ -81,7 +114,8 @@ class Method(NamedTuple):
     """(problem, search): for plots, the points that it holds, (m, n), and their mask."""
     aim: Callable[[Any, Any, Any], Any]
     """(search, slot, x): request this one of the pending points instead, out of turn."""
+    ending: Callable[[Problem, Any], Ending]
     estimate: Callable[[Problem, Any, Array], Estimate]
     """(problem, search, x)."""
     reopen: Callable[[Any, Options, Options], Any]
-    """(search, old options, new options), in NumPy: get ready to go on with other tolerances."""
+    """(search, old options, new options), in NumPy: get ready to go on with finer tolerances."""

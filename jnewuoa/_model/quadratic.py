@@ -9,8 +9,6 @@ from jnewuoa._model.inverse import Column, Inverse
 from jnewuoa._model.points import Points
 from jnewuoa._xla.arrays import (
     column,
-    divide,
-    dot,
     matmul,
     matvec,
     outer,
@@ -18,15 +16,10 @@ from jnewuoa._xla.arrays import (
     symmetric_times,
     take,
     vecmat,
-    where,
 )
 
 # Up to this n, forming ∇²Q outright costs less than the products (5.3) that it saves.
 EXPLICIT_SIZE = 6
-# The points show a fall in curvature late and in part, so it is carried over this many times.
-DEFLATION = 4.0
-# One deflation keeps at least this share of the Hessian.
-LEAST_KEPT = 0.01
 
 
 class Quadratic(NamedTuple):
@@ -92,18 +85,6 @@ def add(model: Quadratic, points: Points, change: Column) -> Quadratic:
         matrix = implicit_matrix(change.weights, points.offsets)
         return model._replace(explicit=model.explicit + matrix)
     return model._replace(weights=model.weights + change.weights)
-
-
-def deflation(inverse: Inverse, rises: Array, trend: Array) -> Array:
-    """The share of ∇²Q to keep where the points do not determine it.
-
-    Updates correct ∇²Q only where the points see it. If they have been making it flatter there, the
-    rest is likely to be too steep as well. `trend` is the sum of ⟨∇²D, ∇²Q⟩ / 2 over those updates,
-    and `rises` holds Q at the points, less a constant.
-    """
-    seen = matvec(inverse.factor, rises)  # its square is ‖∇²Q_int‖² / 2
-    fall = where(trend < 0, divide(-trend, dot(seen, seen)), 0.0)
-    return jnp.maximum(jnp.exp(-DEFLATION * fall), LEAST_KEPT)
 
 
 def least_norm_fit(inverse: Inverse, residuals: Array) -> Column:

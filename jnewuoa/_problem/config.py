@@ -56,6 +56,10 @@ class Config:
         return self.layout.size
 
     @property
+    def eps(self) -> float:
+        return float(np.finfo(self.dtype).eps)
+
+    @property
     def leading(self) -> int:
         """How many outputs make up F. Zeros pad residuals, so that like counts share a program."""
         if self.residuals is None:

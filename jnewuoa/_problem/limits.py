@@ -1,6 +1,5 @@
 """Constraints as flat arrays: the linear rows first, and then the nonlinear ones."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jnewuoa._problem.checks import outside_level, require
+from jnewuoa._problem.checks import require
 from jnewuoa._problem.config import Config, Group
 from jnewuoa._problem.constraints import Constraint, LinearConstraint, asks_to_keep
 from jnewuoa._problem.layout import Layout
@@ -19,6 +18,8 @@ from jnewuoa._xla.arrays import matvec, where
 DEFAULT_CTOL = 1e-8
 # A row's rounding error is taken to be this many times that of the numbers in it.
 ROUNDING_ULPS = 16
+# A row whose values never exceed this many rounding errors of 1 may be nothing but such errors.
+MERE_ULPS = 100
 
 
 class Limits(NamedTuple):
@@ -28,6 +29,9 @@ class Limits(NamedTuple):
     upper: Any
     """(linear + nonlinear,)."""
     ctol: Any
+    """One number, or for a method one for each row."""
+    relative: Any
+    """Whether the user gave none, so that a row in small units gets a smaller one."""
 
 
 def groups_of(
@@ -77,12 +81,14 @@ def limits_of(config: Config, constraints: Sequence[Constraint], ctol: Any) -> L
             raise ValueError(f"lower must not exceed upper in {name}; got {lower} and {upper}.")
         if not group.linear and asks_to_keep(each):
             _require_equalities(each, lower, upper, name)
-        if ctol is None and not is_traced((lower, upper)):
-            _warn_if_swamped(name, np.concatenate([lower, upper]))
         lowers.append(xp.broadcast_to(lower, (group.size,)))
         uppers.append(xp.broadcast_to(upper, (group.size,)))
     return Limits(
-        xp.concatenate(matrices), xp.concatenate(lowers), xp.concatenate(uppers), tolerance
+        xp.concatenate(matrices),
+        xp.concatenate(lowers),
+        xp.concatenate(uppers),
+        tolerance,
+        np.asarray(ctol is None),
     )
 
 
@@ -93,17 +99,6 @@ def _require_equalities(each: Constraint, lower: Any, upper: Any, name: str) -> 
     flags = each.keep_feasible if isinstance(each.keep_feasible, tuple) else True
     if is_traced((lower, upper)) or np.any(np.logical_and(flags, lower != upper)):
         raise ValueError(f"keep_feasible works only for linear constraints, and {name} is not one.")
-
-
-def _warn_if_swamped(name: str, sides: np.ndarray) -> None:
-    """A limit below the default tolerance is likely in small units, unless it is mere rounding."""
-    tiny = sides[(np.abs(sides) <= DEFAULT_CTOL) & (np.abs(sides) > 1e-15)]
-    if tiny.size:
-        warnings.warn(
-            f"A limit of {name} is {tiny[0]:g}, but a violation of ctol = {DEFAULT_CTOL:g} counts "
-            "as none. Divide the constraint by its size, or give a ctol.",
-            stacklevel=outside_level(),
-        )
 
 
 def are_valid(limits: Limits) -> Array:
@@ -125,6 +120,26 @@ def outside(levels: Array, lower: Array, upper: Array) -> Array:
 def levels_of(config: Config, limits: Limits, x: Array, outputs: Array) -> Array:
     """The value of each row."""
     return jnp.concatenate([times(limits.matrix, x), outputs[config.leading :]])
+
+
+def spans_at(config: Config, limits: Limits, x: Array, outputs: Array) -> Array:
+    """The size of each row, as one evaluation shows it."""
+    sizes = jnp.concatenate(
+        [times(jnp.abs(limits.matrix), jnp.abs(x)), jnp.abs(outputs[config.leading :])]
+    )
+    return where(sizes < np.inf, sizes, 0.0)
+
+
+def in_own_units(limits: Limits, spans: Array) -> Limits:
+    """With a default `ctol` shrunk for each row whose limits and values have all been below 1."""
+    nearest = jnp.minimum(jnp.abs(limits.lower), jnp.abs(limits.upper))
+    spans = jnp.maximum(spans, nearest)
+    small = limits.relative & (spans < 1) & (spans > MERE_ULPS * np.finfo(spans.dtype).eps)
+    return limits._replace(ctol=limits.ctol * where(small, spans, 1.0))
+
+
+def tolerances(limits: Limits) -> Array:
+    return jnp.broadcast_to(limits.ctol, limits.lower.shape)
 
 
 def rounding_of(limits: Limits, x: Array, sizes: Array) -> Array:

@@ -43,8 +43,8 @@ class Options(NamedTuple):
     upper: Any
     scale: Any
     rhobeg: Any
-    widest: Any
-    """The share of a variable's range that the first radius may span."""
+    has_rhobeg: Any
+    """Whether the user gave it."""
     automatic: Any
     """Whether neither `scale` nor `rhobeg` was given, so that a method may find its own units."""
     rhoend: Any
@@ -151,7 +151,6 @@ def parse_options(config: Config, given: Mapping[str, Any]) -> Options:
     xp = jnp if is_traced((rhobeg, rhoend)) else np
     if rhobeg is not None and xp is np:
         require("rhoend", rhoend, lambda value: value <= rhobeg, f"at most rhobeg = {rhobeg}")
-    widest = np.asarray(0.25 if rhobeg is None else 0.5, dtype)
     if rhobeg is None:
         rhobeg = xp.asarray(1.0 if rhoend is None else xp.maximum(rhoend, 1.0), dtype)
     if rhoend is None:
@@ -160,7 +159,7 @@ def parse_options(config: Config, given: Mapping[str, Any]) -> Options:
         *_bounds(config, given),
         scale=scale,
         rhobeg=rhobeg,
-        widest=widest,
+        has_rhobeg=np.asarray(given.get("rhobeg") is not None),
         automatic=np.asarray(unstated.all() and given.get("rhobeg") is None),
         rhoend=rhoend,
         maxfev=stopping.get("maxfev", _budget(None, config.n)),

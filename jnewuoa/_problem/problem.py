@@ -8,6 +8,15 @@ from jnewuoa._problem.config import Config
 from jnewuoa._problem.options import Options
 
 
+class Best(NamedTuple):
+    """The best evaluation so far."""
+
+    x: Array
+    outputs: Array
+    is_feasible: Array
+    """False also if every evaluation has failed."""
+
+
 class Problem(NamedTuple):
     """A method only reads it, so loops close over it and never carry it."""
 
@@ -15,3 +24,5 @@ class Problem(NamedTuple):
     options: Options
     nfev: Array
     """The evaluations so far."""
+    start: Array
+    best: Best

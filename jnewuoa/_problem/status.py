@@ -43,6 +43,8 @@ class Status(IntEnum):
     """No point met the constraints."""
     MAXTIME = 12
     """The time is up."""
+    NOISY = 13
+    """Noise or rounding in the values hides where the minimum is."""
 
 
 SUCCESSES = (Status.CONVERGED, Status.TARGET, Status.FTOL, Status.GTOL)
@@ -62,6 +64,13 @@ def is_success(status: Any) -> Any:
     for success in SUCCESSES[1:]:
         found = found | (status == success.value)
     return found
+
+
+def with_noise(message: str, noise: float) -> str:
+    if not noise > 0:
+        return message
+    advice = "" if "noisy=True" in message else " If they are random, pass noisy=True."
+    return f"{message} The values are noisy or rounded, by about {noise:.2g}.{advice}"
 
 
 NEVER_CHANGED = (
@@ -93,6 +102,10 @@ MESSAGES = {
     Status.INFEASIBLE: (
         "No point met the constraints, and x is the one that came nearest. They may contradict "
         "each other or the bounds: check them, try other starts, or raise ctol."
+    ),
+    Status.NOISY: (
+        "Noise or rounding hides where the minimum is. Pass noisy=True, or compute the values "
+        "more precisely."
     ),
     Status.MAXTIME: "The time is up. Raise maxtime, or go on from x or a checkpoint.",
 }

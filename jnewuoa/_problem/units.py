@@ -9,6 +9,8 @@ from jnewuoa._xla.arrays import where
 
 # The first radius spans at least this many floating-point numbers, where the box allows.
 LEAST_ULPS = 1e3
+# It spans at most this share of a variable's range, or the second if the user gave `rhobeg`.
+WIDEST = 0.25, 0.5
 # A start of this size says nothing against the user's own unit.
 ORDINARY = (0.03, 30.0)
 # Any other start is first moved by this share of itself.
@@ -25,7 +27,8 @@ def fitted(options: Options, x: Array, unit: Array) -> Array:
     )
     if options.lower is None:
         return unit
-    return jnp.minimum(unit, options.widest * (options.upper - options.lower))
+    width = options.upper - options.lower
+    return jnp.minimum(unit, where(options.has_rhobeg, WIDEST[1] * width, WIDEST[0] * width))
 
 
 def usual_unit(options: Options, x: Array) -> Array:
@@ -40,8 +43,3 @@ def first_guess(start: Array, usual: Array, linear: bool) -> Array:
     in_units = 3 * jnp.sum(odd, dtype=np.int32) >= jnp.sum(size > 0, dtype=np.int32)
     guess = where(odd | (in_units & (size > 0)), RELATIVE_STEP * size, usual)
     return LINEAR_SHARE * guess if linear else guess
-
-
-def relative_unit(x: Array, old: Array) -> Array:
-    """The guess for a run that starts again."""
-    return where(x == 0, old, RELATIVE_STEP * jnp.abs(x))

@@ -10,7 +10,8 @@ import numpy as np
 from jnewuoa._problem.trees import is_traced
 
 # A direction is undetermined if, with unit columns, its singular value is below the square root of
-# the rounding error. A variable is if it has this share in such directions.
+# the rounding error, or below the columns' error if they were measured better than that.
+# A variable is if it has this share in such directions.
 UNDETERMINED_SHARE = 1e-4
 
 
@@ -30,7 +31,7 @@ _REASONS = {
 }
 
 
-def covariance(jac: Any, norm: Any, free: Any, doubt: Any) -> Any:
+def covariance(jac: Any, norm: Any, free: Any, doubt: Any, errors: Any) -> Any:
     """For any batch axes. Under a trace, where no warning can be given, doubt makes it NaN."""
     traced = is_traced((jac, norm, doubt))
     xp: Any = jnp if traced else np
@@ -48,7 +49,10 @@ def covariance(jac: Any, norm: Any, free: Any, doubt: Any) -> Any:
         [jac / sizes, xp.zeros((*jac.shape[:-2], max(n - p, 0), n), jac.dtype)], -2
     )
     _, values, directions = xp.linalg.svd(padded, full_matrices=False)
-    determined = values > np.finfo(jac.dtype).eps ** 0.5 * values[..., :1]
+    eps = float(np.finfo(jac.dtype).eps)
+    blur = (xp.abs(directions) * xp.where(errors > 0, errors, 0)[..., None, :]).sum(axis=-1)
+    least = xp.where(blur > 0, xp.clip(blur, 100 * eps, eps**0.5), eps**0.5)
+    determined = values > least * values[..., :1]
     spare = p - free.sum(axis=-1, dtype=np.int32)
     with np.errstate(all="ignore"):
         deviation = xp.where(known & (spare > 0), norm / xp.sqrt(spare.astype(norm.dtype)), np.nan)

@@ -18,7 +18,6 @@ from jnewuoa._problem.labels import by_label
 from jnewuoa._problem.layout import Layout
 from jnewuoa._problem.limits import violations
 from jnewuoa._problem.options import Known, Options
-from jnewuoa._problem.problem import Problem
 from jnewuoa._problem.returned import BadValueError, evaluation_of
 from jnewuoa._problem.trees import is_traced
 from jnewuoa._problem.units import first_guess
@@ -91,11 +90,10 @@ def known_size(config: Config) -> int:
 @functools.partial(jax.jit, static_argnums=0)
 def _chosen(config: Config, options: Options, start: Array, points: Array, outputs: Array) -> Known:
     """The best point, and then the distinct points in the region that are nearest to it."""
-    problem, sizes = (
-        Problem(config, options, jnp.int32(0)),
-        jnp.zeros(config.nonlinear, config.dtype),
+    sizes = jnp.zeros(config.nonlinear, config.dtype)
+    scores = jax.vmap(lambda x, at_x: judge(config, options.limits, x, at_x, sizes)[1])(
+        points, outputs
     )
-    scores = jax.vmap(lambda x, at_x: judge(problem, x, at_x, sizes)[1])(points, outputs)
     inside = jnp.isfinite(points).all(axis=1)
     if options.lower is not None:
         start = jnp.clip(start, options.lower, options.upper)

@@ -7,40 +7,46 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jnewuoa._methods.table import METHODS
+from jnewuoa._methods.method import Waiting
 from jnewuoa._problem.config import Config
 from jnewuoa._problem.evaluation import Evaluation
+from jnewuoa._problem.limits import spans_at
 from jnewuoa._problem.options import Options, are_valid
-from jnewuoa._problem.problem import Problem
 from jnewuoa._problem.status import Status, code
-from jnewuoa._run.memory import are_new, first_memory, recall, remember
-from jnewuoa._run.record import first_record, note, rejudged, reported, with_best_known
-from jnewuoa._run.state import State, method_of, problem_of, request_of
+from jnewuoa._run.memory import are_new, first_memory, recall, remember, trusted
+from jnewuoa._run.record import first_record, forgotten, note, rejudged, reported, with_best_known
+from jnewuoa._run.state import State, problem_for, problem_of, request_of
+from jnewuoa._supervisor import supervisor
+from jnewuoa._supervisor.supervisor import Course
 from jnewuoa._xla.arrays import where
+from jnewuoa._xla.control import when
 
 # A method that asks for this many known points in a row pays for the next, so the run must end.
 MAX_RECALLS = 100
 
 
 class _Turn(NamedTuple):
-    search: Any
+    course: Course
     outputs: Array
     wanted: Array
-    left: Array
+    recalls: Array
+    onward: Array
 
 
 def begin(config: Config, x0: Array, options: Options) -> State:
     """The state that asks for F(x0)."""
     start = x0 if options.lower is None else jnp.clip(x0, options.lower, options.upper)
     record = first_record(config, start)
+    if options.limits is not None:
+        blank = jnp.zeros(config.outputs, config.dtype)
+        record = record._replace(spans=spans_at(config, options.limits, start, blank))
     if options.known is not None:
-        record = with_best_known(Problem(config, options, record.nfev), record)
-    search = METHODS[config.method].begin(Problem(config, options, record.nfev), start)
-    verdict = METHODS[config.method].request(search).verdict
+        record = with_best_known(problem_for(config, options, record), record)
+    course = supervisor.begin(problem_for(config, options, record), start)
     if config.linear:  # the result of a run that may evaluate nothing
-        record = record._replace(x=METHODS[config.method].request(search).x)
-    status = where(are_valid(x0, options), verdict, code(Status.INVALID))
-    return State(config, options, status, record, first_memory(config, options.known), search)
+        record = record._replace(x=where(record.score.is_failure, course.x, record.x))
+    status = where(are_valid(x0, options), course.verdict, code(Status.INVALID))
+    return State(config, options, status, record, first_memory(config, options.known), course)
 
 
 def wants_value(state: State) -> Array:
@@ -61,58 +67,68 @@ def advance(
     If `chores` is false, a run that needs one is left unsettled: lanes side by side save up their
     chores and do them together.
     """
-    wanted, running, x = wants_value(state) & offered, ~state.done, request_of(state).x
+    config, asked = state.config, request_of(state)
+    running, wanted = ~state.done, wants_value(state) & offered
     if state.memory is not None:
         memory = remember(
-            state.config, state.memory, state.record.nfev, x, evaluation.outputs, wanted
+            config, state.memory, state.record.nfev, asked.x, evaluation.outputs, wanted
         )
         state = replace(state, memory=memory)
-    state = replace(
-        state, record=note(problem_of(state), state.record, request_of(state), evaluation, wanted)
-    )
-    state = replace(state, search=_next_search(state, evaluation.outputs, wanted, chores))
+    if (limits := state.options.limits) is not None:
+        spans = where(wanted, spans_at(config, limits, asked.x, evaluation.outputs), 0.0)
+        state = replace(
+            state, record=state.record._replace(spans=jnp.maximum(spans, state.record.spans))
+        )
+    if state.options.known is not None:
+        retaken = wanted & state.course.watch.distrusts & jnp.all(asked.x == state.record.x)
+        state = replace(state, record=forgotten(config, state.record, retaken))
+    state = replace(state, record=note(problem_of(state), state.record, asked, evaluation, wanted))
+    state = replace(state, course=_next_course(state, evaluation.outputs, wanted, chores))
     state = replace(state, record=rejudged(problem_of(state), state.record, request_of(state)))
     concluded = running & request_of(state).settled
     return replace(state, status=where(concluded, status_of(state), state.status))
 
 
-def _next_search(state: State, outputs: Array, wanted: Array, chores: Array | bool) -> Any:
-    """The search after it takes in the outputs, and those of any known point that it asks for."""
-    method, problem, memory, running = (
-        method_of(state),
-        problem_of(state),
-        state.memory,
-        ~state.done,
-    )
+def _next_course(state: State, outputs: Array, wanted: Array, chores: Array | bool) -> Course:
+    """The course after it takes in the outputs, and those of any known point that it asks for."""
+    problem, memory, running = problem_of(state), state.memory, ~state.done
 
-    def turn(search: Any, outputs: Array, wanted: Array) -> Any:
-        search = method.absorb(problem, search, outputs, wanted)
-        return method.propose(problem, search, running, chores)
+    def do_chores(course: Course) -> Course:
+        course = supervisor.tend(problem, course, Waiting.RARE_CHORE)
+        return supervisor.tend(problem, course, Waiting.USUAL_CHORE)
 
-    if memory is None:
-        return turn(state.search, outputs, wanted)
+    def turn(carry: _Turn) -> _Turn:
+        course, outputs = supervisor.absorb(problem, *carry[:3]), carry.outputs
+        if chores is not False:
+            course = when(running & chores & (course.waiting != Waiting.NOTHING), do_chores, course)
+        course = supervisor.propose(problem, course, running)
+        waits, known = course.waiting != Waiting.NOTHING, jnp.array(False)
+        if memory is not None:
+            known, outputs = recall(
+                trusted(problem, memory, course.watch.distrusts), course.x, outputs
+            )
+            known &= (
+                ~waits & (course.verdict == code(Status.RUNNING)) & (carry.recalls < MAX_RECALLS)
+            )
+        onward = running & (known | (waits & chores))
+        return _Turn(course, outputs, known, carry.recalls + known.astype(np.int32), onward)
 
-    def turn_and_recall(carry: _Turn) -> _Turn:
-        search = turn(carry.search, carry.outputs, carry.wanted)
-        request = method.request(search)
-        known, outputs = recall(memory, request.x, carry.outputs)
-        known &= running & request.settled & (request.verdict == code(Status.RUNNING))
-        return _Turn(search, outputs, known, where(known, carry.left - 1, np.int32(0)))
-
-    first = _Turn(state.search, outputs, wanted, jnp.int32(MAX_RECALLS))
-    return lax.while_loop(lambda carry: carry.left > 0, turn_and_recall, first).search
+    first = _Turn(state.course, outputs, wanted, jnp.int32(0), jnp.array(True))
+    return lax.while_loop(lambda carry: carry.onward, turn, first).course
 
 
 def tend(state: State, kind: np.int32) -> State:
     """Do the chore that `advance` put off. An `advance` that offers no value must follow."""
-    return replace(state, search=method_of(state).tend(problem_of(state), state.search, kind))
+    return replace(state, course=supervisor.tend(problem_of(state), state.course, kind))
 
 
 def pending(state: State) -> tuple[Array, Array]:
     """Points, and which of them may be evaluated together now, within the budget."""
-    points, mask = method_of(state).pending(problem_of(state), state.search)
+    points, mask = supervisor.pending(problem_of(state), state.course)
     if state.memory is not None:
-        mask = are_new(state.memory, points, mask)
+        mask = are_new(
+            trusted(problem_of(state), state.memory, state.course.watch.distrusts), points, mask
+        )
     return points, mask & (
         jnp.cumsum(mask, dtype=np.int32) <= state.options.maxfev - state.record.nfev
     )

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jnewuoa._problem.config import Config
 from jnewuoa._problem.options import Known
+from jnewuoa._problem.problem import Problem
 from jnewuoa._xla.arrays import column, first_true, greatest_integer, indices, put, row, take
 from jnewuoa._xla.control import when
 
@@ -62,6 +63,14 @@ def remember(
             for part, new in zip(memory, (fingerprint(x), outputs), strict=True)
         )
     )
+
+
+def trusted(problem: Problem, memory: Memory, distrusts: Array) -> Memory:
+    """The memory without the user's known values, if they have proved wrong."""
+    if (known := problem.options.known) is None:
+        return memory
+    given = indices(memory.prints.size) < len(known.points)
+    return memory._replace(prints=lax.select(distrusts & given, 0 * memory.prints, memory.prints))
 
 
 def recall(memory: Memory, x: Array, outputs: Array) -> tuple[Array, Array]:

@@ -16,7 +16,7 @@ from jnewuoa._problem.evaluation import (
     score_of,
     worst_score,
 )
-from jnewuoa._problem.limits import violations
+from jnewuoa._problem.limits import Limits, violations
 from jnewuoa._problem.problem import Problem
 from jnewuoa._problem.status import is_success
 from jnewuoa._xla.arrays import largest, put, take, where
@@ -75,6 +75,8 @@ class Record(NamedTuple):
     nerrors: Array
     history: Any
     fallback: Fallback | None
+    spans: Array | None
+    """With constraints, the greatest size that each row has shown."""
 
     def keeping(self, status: Array) -> Array:
         """The bits of `Keep` for the last evaluation."""
@@ -112,15 +114,18 @@ def first_record(config: Config, start: Array) -> Record:
     latest = jnp.zeros(len(history_shapes(config)) - 1, config.dtype) if config.is_vector else None
     score, history = worst_score(config), blank_history(config)
     fallback = Fallback(start, score, outputs, no) if config.nonlinear else None  # type: ignore[arg-type]
-    return Record(start, start, score, outputs, latest, no, no, *counts, history, fallback)
+    spans = jnp.zeros(config.rows, config.dtype) if config.rows else None
+    return Record(start, start, score, outputs, latest, no, no, *counts, history, fallback, spans)
 
 
-def judge(problem: Problem, x: Array, outputs: Array, sizes: Any) -> tuple[list[Array], Score]:
+def judge(
+    config: Config, limits: Limits | None, x: Array, outputs: Array, sizes: Any
+) -> tuple[list[Array], Score]:
     """What the history holds of an evaluation, and its score."""
-    value, score = score_of(problem.config, outputs)
-    if (limits := problem.options.limits) is None:
+    value, score = score_of(config, outputs)
+    if limits is None:
         return [value], score
-    excess, counts = violations(problem.config, limits, x, outputs, sizes)
+    excess, counts = violations(config, limits, x, outputs, sizes)
     return [value, largest(excess)], constrained(score, outputs, excess, counts)
 
 
@@ -129,7 +134,7 @@ def note(
 ) -> Record:
     """Count an evaluation, if it was wanted, and keep it if it is the best."""
     x, outputs, history = request.x, evaluation.outputs, record.history
-    shown, score = judge(problem, x, outputs, request.sizes)
+    shown, score = judge(problem.config, problem.options.limits, x, outputs, request.sizes)
     record = rejudged(problem, record, request)
     better = wanted & is_better(score, record.score)
     differs = better | is_better(record.score, score)
@@ -164,7 +169,13 @@ def _with_fallback(
 ) -> Record:
     if (old := record.fallback) is None:
         return record
-    score = judge(problem, x, outputs, jnp.zeros(problem.config.nonlinear, x.dtype))[1]
+    score = judge(
+        problem.config,
+        problem.options.limits,
+        x,
+        outputs,
+        jnp.zeros(problem.config.nonlinear, x.dtype),
+    )[1]
     better = wanted & is_better(score, old.score)
     new = Fallback(x, score, outputs, better)
     return record._replace(
@@ -176,10 +187,14 @@ def rejudged(problem: Problem, record: Record, request: Request) -> Record:
     """The best point's feasibility by the latest estimate of the constraints' rounding errors."""
     if record.outputs is None or (other := record.fallback) is None:
         return record
-    infeasibility = judge(problem, record.x, record.outputs, request.sizes)[1].infeasibility
+    infeasibility = judge(
+        problem.config, problem.options.limits, record.x, record.outputs, request.sizes
+    )[1].infeasibility
     score = record.score._replace(infeasibility=infeasibility)
     # Once excused itself, the fallback is as feasible as any point.
-    excused = judge(problem, other.x, other.outputs, request.sizes)[1].infeasibility
+    excused = judge(problem.config, problem.options.limits, other.x, other.outputs, request.sizes)[
+        1
+    ].infeasibility
     rival = other.score._replace(infeasibility=excused)
     return _replaced(
         record._replace(score=score), other._replace(score=rival), is_better(rival, score)
@@ -202,12 +217,25 @@ def _replaced(record: Record, other: Fallback, condition: Array) -> Record:
     return record._replace(x=x, score=score, outputs=outputs)
 
 
+def forgotten(config: Config, record: Record, condition: Array) -> Record:
+    """The record with no best value, if the condition holds, so that the next evaluation is it."""
+    worst = worst_score(config)
+    fallback = record.fallback and record.fallback._replace(score=worst)
+    return select(condition, record._replace(score=worst, fallback=fallback), record)
+
+
 def with_best_known(problem: Problem, record: Record) -> Record:
     """An earlier evaluation may be the result, though it is not counted."""
     config, known = problem.config, problem.options.known
     assert known is not None
     x, outputs = known.points[0], known.outputs[0]
-    score = judge(problem, x, outputs, jnp.zeros(config.nonlinear, config.dtype))[1]
+    score = judge(
+        problem.config,
+        problem.options.limits,
+        x,
+        outputs,
+        jnp.zeros(config.nonlinear, config.dtype),
+    )[1]
     found = record._replace(x=x, score=score, outputs=None if record.outputs is None else outputs)
     return select(
         score.is_failure, record, _with_fallback(problem, found, x, outputs, jnp.array(True))

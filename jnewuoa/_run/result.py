@@ -11,11 +11,19 @@ import numpy as np
 from jnewuoa._problem.config import Config
 from jnewuoa._problem.evaluation import Score, best_among
 from jnewuoa._problem.limits import by_constraint, levels_of, outside
-from jnewuoa._problem.status import MESSAGES, NEVER_CHANGED, Status, as_status, is_success
+from jnewuoa._problem.status import (
+    MESSAGES,
+    NEVER_CHANGED,
+    Status,
+    as_status,
+    is_success,
+    with_noise,
+)
 from jnewuoa._problem.trees import is_traced
 from jnewuoa._run.covariance import Doubt, covariance
 from jnewuoa._run.record import History, reported
-from jnewuoa._run.state import State, method_of, problem_of
+from jnewuoa._run.state import State, problem_of
+from jnewuoa._supervisor import supervisor
 from jnewuoa._xla.arrays import largest, where
 
 
@@ -67,9 +75,13 @@ class Result:
     """Their Lagrange multipliers, likewise, with ∇F + Σ λ ∇c = 0 in the variables that are off
     their bounds: positive at an upper limit, and negative at a lower one. That of an equality
     with `keep_feasible` is NaN, since F was never seen beside it."""
+    noise: Any = 0.0
+    """The deviation of one evaluation near `x`, or 0 if no noise was seen. For a fit it is that of a
+    residual."""
     _infeasibility: Any = None
     _fit: Any = None
-    """For `covariance`: the variables that are not fixed, a `Doubt`, and the residuals' length."""
+    """For `covariance`: the variables that are not fixed, a `Doubt`, the residuals' length, and
+    the relative error of each column of `jac`."""
     _constant: Any = False
     """Whether F gave the same value everywhere, though some variable could move."""
 
@@ -90,7 +102,9 @@ class Result:
             raise TypeError("A traced result has no message yet: read it outside jit or vmap.")
         texts = np.array([MESSAGES[status] for status in Status])[np.asarray(self._status)]
         constant = np.asarray(self._constant) & (np.asarray(self._status) == Status.CONVERGED)
-        return np.where(constant, NEVER_CHANGED, texts).tolist()
+        texts = np.where(constant, NEVER_CHANGED, texts)
+        noise = np.broadcast_to(self.noise, texts.shape)
+        return np.vectorize(with_noise, otypes=[object])(texts, noise).tolist()
 
     def covariance(self) -> Any:
         """The covariance of a least-squares fit, whose diagonal holds the squared standard errors.
@@ -105,7 +119,7 @@ class Result:
         """
         if self.jac is None:
             raise ValueError("covariance() needs a fit by least_squares, or with residuals=True.")
-        return covariance(self.jac, self._fit[2], *self._fit[:2])
+        return covariance(self.jac, self._fit[2], *self._fit[:2], self._fit[3])
 
     def __repr__(self) -> str:
         shown = {"x": self.x, "fun": self.fun, "nfev": self.nfev, "status": self._status}
@@ -133,7 +147,7 @@ def _on_host(tree: Any) -> list[Any]:
 def flat_result(state: State, aux: Any = None) -> Result:
     """The result of one run, with flat vectors for `x` and `grad`."""
     state = dataclasses.replace(state, record=(record := reported(state.record, state.status)))
-    estimate = method_of(state).estimate(problem_of(state), state.search, record.x)
+    estimate = supervisor.estimate(problem_of(state), state.course, record.x)
     return Result(
         x=record.x,
         fun=where(record.score.is_failure, jnp.nan, record.fun),
@@ -145,6 +159,7 @@ def flat_result(state: State, aux: Any = None) -> Result:
         aux=aux,
         history=record.history,
         _status=state.status,
+        noise=estimate.noise,
         **_of_constraints(state, estimate),
         **(_of_a_fit(state, estimate) if state.config.residuals else {}),
         _constant=~record.varied & (record.nfev > 1),
@@ -179,7 +194,7 @@ def _of_a_fit(state: State, estimate: Any) -> dict[str, Any]:
     return {
         "residuals": state.record.outputs[:leading],  # type: ignore[index]
         "jac": estimate.jacobian[:leading],
-        "_fit": (free, doubt.astype(np.int32), state.record.score.norm),
+        "_fit": (free, doubt.astype(np.int32), state.record.score.norm, estimate.errors),
     }
 
 

@@ -10,11 +10,14 @@ from jax import Array
 from jnewuoa._methods.method import Method, Request
 from jnewuoa._methods.table import METHODS
 from jnewuoa._problem.config import Config
+from jnewuoa._problem.limits import in_own_units
 from jnewuoa._problem.options import Options
-from jnewuoa._problem.problem import Problem
+from jnewuoa._problem.problem import Best, Problem
 from jnewuoa._problem.status import Status, as_status
 from jnewuoa._run.memory import Memory
 from jnewuoa._run.record import Record
+from jnewuoa._supervisor import supervisor
+from jnewuoa._supervisor.supervisor import Course
 
 
 @jax.tree_util.register_dataclass
@@ -36,7 +39,7 @@ class State:
     """The value of a `Status`."""
     record: Record
     memory: Memory | None
-    search: Any
+    course: Course
 
     @property
     def done(self) -> Array:
@@ -57,12 +60,21 @@ def method_of(state: State) -> Method:
     return METHODS[state.config.method]
 
 
+def problem_for(config: Config, options: Options, record: Record) -> Problem:
+    feasible = ~record.score.is_failure
+    if options.limits is not None and record.spans is not None:
+        options = options._replace(limits=in_own_units(options.limits, record.spans))
+        feasible &= record.score.infeasibility == 0
+    outputs = record.fun[None] if record.outputs is None else record.outputs
+    return Problem(config, options, record.nfev, record.start, Best(record.x, outputs, feasible))
+
+
 def problem_of(state: State) -> Problem:
-    return Problem(state.config, state.options, state.record.nfev)
+    return problem_for(state.config, state.options, state.record)
 
 
 def request_of(state: State) -> Request:
-    return method_of(state).request(state.search)
+    return supervisor.request(method_of(state), state.course)
 
 
 def field_names(state: State) -> list[str]:

@@ -53,6 +53,25 @@ def inverse_root(matrix: Array, floors: Array) -> Array:
     return lax.fori_loop(np.int32(0), np.int32(n), eliminate, table)[:, n:]
 
 
+def orthonormalizer(rows: Array, ridge: Array) -> Array:
+    """`inverse_root` of `rows @ rows.T + diag(ridge)`, by Gram and Schmidt's method.
+
+    It never forms the product, whose condition is the square of theirs.
+    """
+    n, width = rows.shape
+    eye = np.eye(n, dtype=rows.dtype)
+
+    def eliminate(k: Array, table: Array) -> Array:
+        line = take(table, k)
+        overlaps = matvec(table[:, : width + n], line[: width + n])
+        root = lax.rsqrt(take(overlaps, k))
+        below = where(indices(n) > k, overlaps * (root * root), 0.0)
+        return where(column(indices(n) == k), root * line[None], table - outer(below, line))
+
+    table = jnp.concatenate([rows, eye * column(lax.sqrt(ridge)), eye], axis=1)
+    return lax.fori_loop(np.int32(0), np.int32(n), eliminate, table)[:, width + n :]
+
+
 def minimize_convex(gradient: Array, hessian: Array, radius: Array) -> Array:
     """The step. The Hessian must be positive semidefinite up to rounding."""
     info, eye = jnp.finfo(gradient.dtype), jnp.eye(gradient.size, dtype=gradient.dtype)

@@ -161,12 +161,13 @@ def _assemble(
         if name == "limits":
             shapes = (config.linear, config.n), (config.rows,), (config.rows,), ()
             kinds = (jax.ShapeDtypeStruct(shape, config.dtype) for shape in shapes)
-            return Limits(*kinds) if config.rows else None
+            return Limits(*kinds, jax.ShapeDtypeStruct((), bool)) if config.rows else None
         if name in ("lower", "upper", "ftol", "gtol") and f"options.{name}" not in arrays:
             return None
         shape = (config.n,) if name in ("lower", "upper", "scale") else ()
         return jax.ShapeDtypeStruct(
-            shape, {"maxfev": np.int32, "automatic": bool}.get(name, config.dtype)
+            shape,
+            {"maxfev": np.int32, "automatic": bool, "has_rhobeg": bool}.get(name, config.dtype),
         )
 
     with jax.enable_x64(True):

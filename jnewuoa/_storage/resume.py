@@ -22,9 +22,10 @@ from jnewuoa._problem.sizes import require_batch_fits
 from jnewuoa._problem.status import Status, code
 from jnewuoa._problem.trees import is_traced
 from jnewuoa._run.machine import status_of
-from jnewuoa._run.state import State, method_of
+from jnewuoa._run.state import State, method_of, request_of
 from jnewuoa._storage import checkpoint
 from jnewuoa._storage.migrations import FORMER_BOUNDED_GEOMETRY
+from jnewuoa._supervisor import supervisor
 
 
 def reopen(state: State, given: Mapping[str, Any], whole: bool, count: int = 1) -> State:
@@ -39,10 +40,10 @@ def reopen(state: State, given: Mapping[str, Any], whole: bool, count: int = 1) 
     options = state.options._replace(**stopping_options(state.config, given))
     if state.status == Status.INVALID:
         return state
-    search = method_of(state).reopen(state.search, state.options, options)
-    budget, state = int(state.options.maxfev), replace(state, options=options, search=search)
+    course = supervisor.reopen(method_of(state), state.course, state.options, options)
+    budget, state = int(state.options.maxfev), replace(state, options=options, course=course)
     # One that has work to do before it can ask for a point is judged after that work.
-    settled = method_of(state).request(search).settled
+    settled = request_of(state).settled
     status = status_of(state, np)[()] if settled else code(Status.RUNNING)
     return _extend_history(replace(state, status=status), given, whole, budget, count)
 
@@ -192,7 +193,7 @@ def _from_checkpoint(
     # The call stands as it is written, so an option that it leaves out has its default.
     options = jax.device_get(fresh[0].options)._asdict()
     stated = {name: options[name] for name in ("rhobeg", "rhoend", "maxfev", "ftarget")}
-    if given.get("rhobeg") is None and options["widest"] == saved[0].options.widest:
+    if given.get("rhobeg") is None and not saved[0].options.has_rhobeg:
         del stated["rhobeg"]  # neither call gave it, and its default follows rhoend
     stated |= {"residuals": None}  # before npt, which follows from it
     stated |= {name: getattr(config, name) for name in ("method", "npt", "noisy", "dtype")}

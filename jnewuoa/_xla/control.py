@@ -1,7 +1,7 @@
 """Branches that do not copy the state."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,16 @@ def when(condition: Array, change: Callable[[T], T], value: T) -> T:
     )[1]
 
 
-def select(condition: Array, chosen: T, otherwise: T) -> T:
+def select(condition: Array | bool, chosen: T, otherwise: T) -> T:
     """`jnp.where` over two pytrees, passing on the leaves that they share."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
+    if isinstance(condition, bool):
+        return chosen if condition else otherwise
+
+    def either(a: Any, b: Any) -> Any:
+        if a is b:
+            return a
+        plain = jnp.ndim(condition) == 0 and jnp.shape(a) == jnp.shape(b)
+        alike = plain and getattr(a, "dtype", 0) == getattr(b, "dtype", 1)
+        return lax.select(condition, a, b) if alike else jnp.where(condition, a, b)
+
+    return jax.tree.map(either, chosen, otherwise)

@@ -37,7 +37,8 @@ from jnewuoa._problem.status import Status, code
 from jnewuoa._run import machine
 from jnewuoa._run.record import Record, reported
 from jnewuoa._run.result import flat_result
-from jnewuoa._run.state import State, method_of, request_of
+from jnewuoa._run.state import State, problem_of, request_of
+from jnewuoa._supervisor import supervisor
 from jnewuoa._xla import eager, programs, threads
 from jnewuoa._xla.arrays import take, where
 from jnewuoa._xla.control import select, when
@@ -304,8 +305,10 @@ def _advance(state: State, order: Order) -> State:
     state = replace(
         state,
         status=where(pending, code(Status.RUNNING), state.status),
-        search=select(
-            pending, method_of(state).aim(state.search, order.slot, order.x), state.search
+        course=select(
+            pending,
+            supervisor.aim(problem_of(state), state.course, order.slot, order.x),
+            state.course,
         ),
     )
     return machine.advance(state, Evaluation(order.outputs, None, order.raised), False, offered)

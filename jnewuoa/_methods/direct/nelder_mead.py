@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jnewuoa._methods.direct.legs import Leg, Parts, Progress, clipped, direct_method
+from jnewuoa._methods.direct.search import Parts, Progress, Scope, clipped, direct_method
 from jnewuoa._xla.arrays import (
     argmax,
     column,
@@ -71,28 +71,28 @@ class Simplex(NamedTuple):
     """That of the penalty."""
 
 
-def start(leg: Leg, centre: Array, value: Array, known: Any) -> Progress:
+def start(scope: Scope, centre: Array, value: Array, known: Any) -> Progress:
     """A step along each axis, turned back if a bound is in the way."""
-    n, room = centre.size, clipped(leg.options, centre + leg.unit) - centre
-    steps = where(room < 0.5 * leg.unit, -leg.unit, room)
+    n, room = centre.size, clipped(scope.options, centre + scope.unit) - centre
+    steps = where(room < 0.5 * scope.unit, -scope.unit, room)
     points = row(centre) + jnp.eye(n + 1, n, -1, centre.dtype) * row(steps)
-    active, first = jnp.pad(leg.unit > 0, (1, 0), constant_values=True), indices(n + 1) == 0
+    active, first = jnp.pad(scope.unit > 0, (1, 0), constant_values=True), indices(n + 1) == 0
     values, pending = where(first, value, np.inf), active & ~first
     if known is not None:
-        points, values, pending = _from_known(leg, known, points, values, pending)
+        points, values, pending = _from_known(scope, known, points, values, pending)
     zero, count = jnp.zeros_like(value), jnp.int32(0)
     return _next(
-        leg, Simplex(points, values, active, pending, count, count, *[centre] * 3, *[zero] * 5)
+        scope, Simplex(points, values, active, pending, count, count, *[centre] * 3, *[zero] * 5)
     )
 
 
 def _from_known(
-    leg: Leg, known: Any, points: Array, values: Array, pending: Array
+    scope: Scope, known: Any, points: Array, values: Array, pending: Array
 ) -> tuple[Array, ...]:
     """The known points, if they are just a simplex. One picked from many costs evaluations."""
     usable = jnp.isfinite(known.outputs[:, 0]) & (row_squares(known.points) < np.inf)
     offsets = where(
-        column(usable), (known.points - row(points[0])) * row(divide(1.0, leg.unit)), 0.0
+        column(usable), (known.points - row(points[0])) * row(divide(1.0, scope.unit)), 0.0
     )
 
     def choose(vertex: Array, so_far: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -122,18 +122,18 @@ def _coefficients(simplex: Simplex) -> tuple[Array, Array, Array]:
     return 1 + 2 * share, 0.75 - 0.5 * share, 1 - share
 
 
-def learn(leg: Leg, simplex: Simplex, value: Array) -> Progress:
+def learn(scope: Scope, simplex: Simplex, value: Array) -> Progress:
     move, slot, middle, outward = simplex.move, simplex.slot, simplex.middle, simplex.outward
     point = where(move == Move.VERTEX, take(simplex.points, slot), simplex.trial)
-    if leg.options.lower is not None:
-        beyond = (point - clipped(leg.options, point)) * divide(1.0, leg.unit)
+    if scope.options.lower is not None:
+        beyond = (point - clipped(scope.options, point)) * divide(1.0, scope.unit)
         value += simplex.weight * dot(beyond, beyond)
     worst, reflected = take(simplex.values, slot), simplex.reflected
     # `slot` may be worst only to within rounding, and a reflection that gains nothing could cycle.
     expand, acceptable = value < simplex.best, value < jnp.minimum(simplex.runner_up, worst)
     tries = (move == Move.REFLECTION) & (expand | ~acceptable)
-    shrink = (move == Move.CONTRACTION) & ~(jnp.minimum(value, reflected) < worst)
-    overshot = (move >= Move.EXPANSION) & ~(value < reflected)
+    shrink = (move == Move.CONTRACTION) & ~((value <= reflected) & (value < worst))
+    overshot = (move == Move.EXPANSION) & ~(value < reflected)
     point, kept = where(overshot, middle + outward, point), where(overshot, reflected, value)
 
     def accept(simplex: Simplex) -> Simplex:
@@ -145,11 +145,14 @@ def learn(leg: Leg, simplex: Simplex, value: Array) -> Progress:
 
     simplex = when(shrink, _shrunk, when(~tries & ~shrink, accept, simplex))
     expansion, contraction, _ = _coefficients(simplex)
-    trial = middle + where(expand, expansion, -contraction) * outward  # (3), lines 1 and 3
+    # (3): an expansion, or a contraction outside the simplex or inside it.
+    trial = (
+        middle + where(expand, expansion, where(value < worst, contraction, -contraction)) * outward
+    )
     second = where(expand, Move.EXPANSION, Move.CONTRACTION)
     own = simplex._replace(move=second, trial=trial, reflected=value)
     trying = Progress(own, trial, own.size, jnp.array(False), jnp.full_like(value, np.inf))
-    return when(~tries, lambda progress: _next(leg, progress.own), trying)
+    return when(~tries, lambda progress: _next(scope, progress.own), trying)
 
 
 def _shrunk(simplex: Simplex) -> Simplex:
@@ -164,7 +167,7 @@ def _shrunk(simplex: Simplex) -> Simplex:
     )
 
 
-def _next(leg: Leg, simplex: Simplex) -> Progress:
+def _next(scope: Scope, simplex: Simplex) -> Progress:
     """Ask for a vertex that lacks its value, or else for the reflection (1) of the worst."""
     points, active, filling = simplex.points, simplex.active, simplex.pending.any()
     values = where(active, simplex.values, -np.inf)
@@ -175,13 +178,13 @@ def _next(leg: Leg, simplex: Simplex) -> Progress:
     outward = column_sums(offsets) * (1 / _edges(simplex))
     middle = last + outward
     trial = where(filling, take(points, slot), middle + outward)
-    if leg.options.lower is not None:
+    if scope.options.lower is not None:
         offsets = where(
-            column(active), clipped(leg.options, points) - row(clipped(leg.options, last)), 0.0
+            column(active), clipped(scope.options, points) - row(clipped(scope.options, last)), 0.0
         )
     extent, best = column_max(jnp.abs(offsets)), -_greatest(-simplex.values)
     spread, weight = take(values, worst) - best, simplex.weight
-    if leg.options.lower is not None:
+    if scope.options.lower is not None:
         weight = where(~filling & (weight == 0) & (spread < np.inf), PENALTY * spread, weight)
     simplex = simplex._replace(
         slot=slot,
@@ -191,10 +194,10 @@ def _next(leg: Leg, simplex: Simplex) -> Progress:
         outward=outward,
         best=best,
         runner_up=_greatest(where(indices(values.size) == worst, -np.inf, values)),
-        size=largest(extent * divide(1.0, leg.unit)),
+        size=largest(extent * divide(1.0, scope.unit)),
         weight=weight,
     )
-    ended = ~filling & (jnp.all(extent <= leg.last) | (spread == 0))
+    ended = ~filling & (jnp.all(extent <= scope.last) | (spread == 0))
     return Progress(simplex, trial, simplex.size, ended, spread)
 
 

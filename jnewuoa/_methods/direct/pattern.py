@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jnewuoa._methods.direct.legs import Leg, Parts, Progress, clipped, direct_method
+from jnewuoa._methods.direct.search import Parts, Progress, Scope, clipped, direct_method
 from jnewuoa._xla.arrays import argmax, column, first_true, indices, put, row, take, where
 from jnewuoa._xla.control import when
 
@@ -34,10 +34,10 @@ class Poll(NamedTuple):
     ended: Array
 
 
-def _lay_out(leg: Leg, poll: Poll, centre: Array) -> Poll:
+def _lay_out(scope: Scope, poll: Poll, centre: Array) -> Poll:
     n, places = centre.size, indices(poll.values.size)
     signs = jnp.eye(2 * n + 2, n, -1, centre.dtype) - jnp.eye(2 * n + 2, n, -n - 1, centre.dtype)
-    points = clipped(leg.options, row(centre) + signs * row(poll.grid * leg.unit))
+    points = clipped(scope.options, row(centre) + signs * row(poll.grid * scope.unit))
     at_base = jnp.all(centre == poll.base)
     return poll._replace(
         points=points,
@@ -46,7 +46,7 @@ def _lay_out(leg: Leg, poll: Poll, centre: Array) -> Poll:
     )
 
 
-def start(leg: Leg, centre: Array, value: Array, _known: Any) -> Progress:
+def start(scope: Scope, centre: Array, value: Array, _known: Any) -> Progress:
     m, one = 2 * centre.size + 2, jnp.ones_like(value)
     blank = (
         jnp.zeros((m, centre.size), centre.dtype),
@@ -54,15 +54,15 @@ def start(leg: Leg, centre: Array, value: Array, _known: Any) -> Progress:
         jnp.zeros(m, bool),
     )
     poll = Poll(*blank, jnp.int32(0), centre, value, one, np.inf * one, jnp.array(False))
-    return _next(_lay_out(leg, poll, centre))
+    return _next(_lay_out(scope, poll, centre))
 
 
-def learn(leg: Leg, poll: Poll, value: Array) -> Progress:
+def learn(scope: Scope, poll: Poll, value: Array) -> Progress:
     last = poll.values.size - 1
     combined, pending = poll.slot == last, poll.pending & (indices(last + 1) != poll.slot)
     poll = poll._replace(values=put(poll.values, poll.slot, value), pending=pending)
     poll = when(~combined & ~pending.any(), _combine, poll)
-    return _next(when(~poll.pending.any(), lambda poll: _move(leg, poll), poll))
+    return _next(when(~poll.pending.any(), lambda poll: _move(scope, poll), poll))
 
 
 def _combine(poll: Poll) -> Poll:
@@ -79,8 +79,8 @@ def _combine(poll: Poll) -> Poll:
     )
 
 
-def _move(leg: Leg, poll: Poll) -> Poll:
-    best, steps = argmax(-poll.values), poll.grid * leg.unit
+def _move(scope: Scope, poll: Poll) -> Poll:
+    best, steps = argmax(-poll.values), poll.grid * scope.unit
     point, value = take(poll.points, best), take(poll.values, best)
     at_base, gained = jnp.all(poll.points[0] == poll.base), value < poll.base_value
     # Rounding can make a point on the grid seem to have moved by a hair.
@@ -92,9 +92,9 @@ def _move(leg: Leg, poll: Poll) -> Poll:
         base_value=where(gained, value, poll.base_value),
         grid=where(reduce, REDUCTION * poll.grid, poll.grid),
         spread=where(reduce, rises.max(), np.inf),
-        ended=reduce & jnp.all(steps <= leg.last),
+        ended=reduce & jnp.all(steps <= scope.last),
     )
-    poll = _lay_out(leg, poll, clipped(leg.options, base + trend))
+    poll = _lay_out(scope, poll, clipped(scope.options, base + trend))
     return poll._replace(ended=poll.ended | ~poll.pending.any())
 
 

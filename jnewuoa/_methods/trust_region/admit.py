@@ -1,28 +1,25 @@
 """Box 5 of Powell (2006): putting a new point in the set, and updating H and Q."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jnewuoa._methods.trust_region.first_points import dimension_of
-from jnewuoa._methods.trust_region.frame import free_variables
 from jnewuoa._methods.trust_region.radii import Rules
-from jnewuoa._methods.trust_region.state import Chore, Search, update
+from jnewuoa._methods.trust_region.state import Model, Radii, Trial, Upkeep, update
 from jnewuoa._methods.trust_region.variants import LEAST_GROWTH, grown_size, rank_of, variant_of
 from jnewuoa._model import inverse as inverses
-from jnewuoa._model import quadratic, quadratics
 from jnewuoa._model.inverse import Candidate, Column
-from jnewuoa._problem.problem import Problem
+from jnewuoa._model.points import Points
+from jnewuoa._problem.config import Config
 from jnewuoa._xla.arrays import (
     dot,
     first_true,
     indices,
-    largest,
     near_argmax,
     put,
-    row_sums,
     take,
     where,
 )
@@ -40,6 +37,30 @@ CHANGES_PER_SQUARE = 8
 LEAST_PERIOD = 15
 
 
+class Outlook(NamedTuple):
+    """What a surrogate knows of a step beyond its length. Q alone knows nothing."""
+
+    solved: Any = False
+    """The residuals are as good as zero."""
+    promising: Any = False
+    """The step pays, however short it is."""
+    trusted: Any = False
+    """The models need no test of their accuracy."""
+    displaced: Any = False
+    """A new penalty has made another point the best."""
+
+
+class Forecast(NamedTuple):
+    """What a surrogate expects at x_opt + d."""
+
+    change: Array
+    """Q(x_opt + d) - Q(x_opt), in `value_unit`."""
+    slopes: Array
+    """∇²Q d, or with many outputs their gradients there."""
+    changes: Any
+    """Those of the outputs."""
+
+
 class Arrival(NamedTuple):
     """What the value at x_opt + d says of the model."""
 
@@ -47,18 +68,30 @@ class Arrival(NamedTuple):
     error: Array
     """F - Q at the new point."""
     improved: Array
-    bent: Array
-    """∇²Q d, or with many outputs their gradients at the new point."""
+    forecast: Forecast
     errors: Any
-    """Those of the outputs' models."""
+    """The surrogate's own."""
+
+
+class Lesson(NamedTuple):
+    """All that a surrogate needs to take in a new point."""
+
+    slot: Array
+    leaving: Array
+    """The offset of the point that was there."""
+    lagrange: Column
+    """The new point's Lagrange function."""
+    improved: Array
+    forecast: Forecast
+    errors: Any
 
 
 def _slot_to_drop(
-    rules: Rules, search: Search, candidate: Candidate, improved: Array
+    rules: Rules, model: Model, radii: Radii, candidate: Candidate, improved: Array
 ) -> tuple[Array, Array]:
     """MOVE by (7.4) and (7.5), and whether the exchange is worth making."""
-    points, radii = search.points, search.radii
-    sigmas = inverses.denominators(search.alphas, candidate)
+    points = model.points
+    sigmas = inverses.denominators(model.alphas, candidate)
     near = jnp.maximum(0.1 * radii.radius, radii.rho)
     distances = where(improved, candidate.distances, points.distances)
     weights = jnp.maximum(distances * (1.0 / (near * near)), 1.0) ** rules.aversion
@@ -68,10 +101,11 @@ def _slot_to_drop(
     return slot, improved | (take(merit, slot) > 1.0)
 
 
-def _vacancy(problem: Problem, search: Search, candidate: Candidate) -> tuple[Array, Array]:
+def _vacancy(
+    config: Config, points: Points, free: Array, step: Array, candidate: Candidate
+) -> tuple[Array, Array]:
     """An empty slot, and the column of Z for it: negative if the set should not grow."""
-    config, points, step = problem.config, search.points, search.trial.step
-    count, free = jnp.sum(points.active, dtype=np.int32), dimension_of(problem, search)
+    count = jnp.sum(points.active, dtype=np.int32)
     roomy = count < grown_size(free, config.npt - (config.n - free), jnp)
     roomy &= count - free <= rank_of(config)  # Z has a spare column
     reach = dot(step, step)
@@ -80,39 +114,49 @@ def _vacancy(problem: Problem, search: Search, candidate: Candidate) -> tuple[Ar
     return first_true(~points.active), where(roomy & independent, count - free - 1, np.int32(-1))
 
 
-def _metric_period(free_mask: Array) -> Array:
+def _metric_period(free: Array) -> Array:
     """The updates between changes of metric: half the set, or for large n in proportion to n².
 
     The Hessian takes about that long to learn, and a change costs about as much as those updates.
     """
-    free = jnp.sum(free_mask, dtype=np.int32)
     size = grown_size(free, 0, jnp)
     least = where(size >= LEAST_GROWTH, np.int32(LEAST_PERIOD), np.int32(0))
     return jnp.maximum(jnp.maximum(size // 2, least), free * free // CHANGES_PER_SQUARE)
 
 
-def admit(problem: Problem, search: Search, arrival: Arrival, trusting: Array) -> Search:
-    """Put the trial point in the set, unless it is a trust-region step that would add nothing."""
-    points, step, variant = search.points, search.trial.step, variant_of(problem.config)
-    candidate = inverses.appraise(search.inverse, points, step)
-    dropped, worthwhile = _slot_to_drop(variant.rules, search, candidate, arrival.improved)
-    slot, wanted = where(trusting, dropped, search.trial.slot), worthwhile | ~trusting
+def admit(
+    config: Config,
+    taught: Callable[[Model, Lesson], tuple[Model, Array]],
+    model: Model,
+    upkeep: Upkeep,
+    radii: Radii,
+    trial: Trial,
+    arrival: Arrival,
+    trusting: Array,
+) -> tuple[Model, Upkeep, Array]:
+    """Put the trial point in the set, unless it is a trust-region step that would add nothing.
+
+    Also say whether H is due to be rebuilt.
+    """
+    points, step, variant = model.points, trial.step, variant_of(config)
+    candidate = inverses.appraise(model.inverse, points, step)
+    dropped, worthwhile = _slot_to_drop(variant.rules, model, radii, candidate, arrival.improved)
+    slot, wanted = where(trusting, dropped, trial.slot), worthwhile | ~trusting
     new_column = None
     if variant.adaptive:
-        vacant, new_column = _vacancy(problem, search, candidate)
+        vacant, new_column = _vacancy(config, points, model.frame.dimension, step, candidate)
         grows = trusting & (new_column >= 0)
         new_column = where(grows, new_column, np.int32(-1))
         slot, wanted = where(grows, vacant, slot), wanted | grows
 
     # All that reads a matrix's columns comes first, so that `insert` need not copy the matrices.
-    change = inverses.plan_exchange(search.inverse, candidate, slot, new_column)
-    healthy = (change.sigma > HEALTHY * take(candidate.lagrange, slot) ** 2) & (
-        change.sigma < jnp.inf
-    )
+    change = inverses.plan_exchange(model.inverse, candidate, slot, new_column)
+    tau = take(candidate.lagrange, slot)
+    healthy = (change.sigma > HEALTHY * tau**2) & (change.sigma < jnp.inf)
     # From a damaged H, Q learns nothing here. The rebuild then fits it to the new point.
-    lesson = Column(*(where(healthy, arrival.error * part, 0.0) for part in change.new))
     lagrange = Column(*(where(healthy, part, 0.0) for part in change.new))
     leaving, arriving = take(points.offsets, slot, axis=1), points.best_offset + step
+    lesson = Lesson(slot, leaving, lagrange, arrival.improved, arrival.forecast, arrival.errors)
     here = indices(points.values.size) == slot
     distances = where(
         arrival.improved,
@@ -120,8 +164,9 @@ def admit(problem: Problem, search: Search, arrival: Arrival, trusting: Array) -
         where(here, dot(step, step), points.distances),
     )
 
-    def insert(search: Search) -> Search:
-        old = search.points
+    def insert(parts: tuple[Model, Upkeep, Array]) -> tuple[Model, Upkeep, Array]:
+        model, upkeep, _ = parts
+        old = model.points
         points = old._replace(
             offsets=put(old.offsets, slot, arriving, axis=1),
             values=put(old.values, slot, arrival.value),
@@ -129,36 +174,21 @@ def admit(problem: Problem, search: Search, arrival: Arrival, trusting: Array) -
             best=where(arrival.improved, slot, old.best),
             distances=distances,
         )
-        if (held := search.outputs) is None:
-            model = quadratic.release(search.model, old.offsets, slot, leaving)
-            gradient = where(arrival.improved, model.gradient + arrival.bent, model.gradient)
-            model = quadratic.add(model._replace(gradient=gradient), points, lesson)
-            search, size = update(search, model=model), dot(model.gradient, model.gradient)
-        else:
-            gradients = where(arrival.improved, arrival.bent, held.models.gradients)
-            models = quadratics.add(
-                held.models._replace(gradients=gradients), points, lagrange, arrival.errors
-            )
-            search = update(
-                search, outputs={"models": models, "values": put(held.values, slot, held.latest)}
-            )
-            size = largest(row_sums(models.gradients))
+        model, size = taught(model._replace(points=points), lesson)
         due = ~healthy | ~jnp.isfinite(size)
         if variant.has_metric:
-            age = search.upkeep.age + 1
-            drift = search.upkeep.drift + 2.0 * arrival.error * take(lesson.weights, slot)
-            trend = (
-                search.upkeep.trend + dot(lesson.weights, points.excess) / search.frame.value_unit
+            upkeep = upkeep._replace(
+                age=upkeep.age + 1,
+                drift=upkeep.drift
+                + 2.0 * arrival.error * (arrival.error * take(lagrange.weights, slot)),
             )
-            search = update(search, upkeep={"age": age, "drift": drift, "trend": trend})
-            due |= age >= _metric_period(free_variables(problem.options, search.frame))
-        return update(
-            search,
-            points=points,
-            inverse=inverses.exchanged(search.inverse, change),
-            alphas=inverses.exchanged_alphas(search.alphas, change),
-            frame={"centre": where(arrival.improved, search.trial.x, search.frame.centre)},
-            upkeep={"chore": where(due, Chore.REBUILD, Chore.NONE)},
+            due |= upkeep.age >= _metric_period(model.frame.dimension)
+        model = update(
+            model,
+            inverse=inverses.exchanged(model.inverse, change),
+            alphas=inverses.exchanged_alphas(model.alphas, change),
+            frame={"centre": where(arrival.improved, trial.x, model.frame.centre)},
         )
+        return model, upkeep, due
 
-    return when(wanted, insert, search)
+    return when(wanted, insert, (model, upkeep, jnp.array(False)))

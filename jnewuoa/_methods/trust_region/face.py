@@ -1,62 +1,45 @@
 """Spending geometry steps on the face of the box that x_opt lies on.
 
 Off the face the model need only show which bounds hold, and rough slopes do for that. So until the
-last stage, points off the face may lie further away, and a far point moves onto the face if it can.
+last stage, a far point moves onto the face if it can.
 """
 
 import jax.numpy as jnp
 from jax import Array
 
 from jnewuoa._methods.trust_region.frame import box_of
-from jnewuoa._methods.trust_region.state import Search
+from jnewuoa._methods.trust_region.state import Model
 from jnewuoa._model.inverse import lagrange_column
 from jnewuoa._model.quadratic import gradient_at_best, implicit_times
 from jnewuoa._problem.problem import Problem
 from jnewuoa._steps.box import Box, face_without
-from jnewuoa._xla.arrays import divide, dot, norm, row_squares, vecmat, where
+from jnewuoa._xla.arrays import divide, dot, norm, where
 from jnewuoa._xla.control import when
 
-# A point is off the face if its height is this share of its distance.
-HEIGHT = 0.1
-# It may then lie this many times further away.
-LEEWAY = 10.0
 # A step on the face will do if its Lagrange function is this share of the best step's.
 ENOUGH = 0.01
 
 
-def _holding(problem: Problem, search: Search) -> tuple[Box, Array] | None:
+def _holding(problem: Problem, model: Model, last: Array) -> tuple[Box, Array] | None:
     """The box and the bounds that hold x_opt, if the method keeps to faces."""
-    box = box_of(problem.options, search.frame)
+    box = box_of(problem.options, model.frame)
     # `ftol` can end the run in any stage, so then each is as careful as the last.
     if box is None or box.metric is None or problem.options.ftol is not None:
         return None
-    gradient = search.model.gradient
-    return box, box.pinned(jnp.zeros_like(gradient), gradient) & ~search.radii.last
+    gradient = model.quadratic.gradient
+    return box, box.pinned(jnp.zeros_like(gradient), gradient) & ~last
 
 
-def remoteness(problem: Problem, search: Search) -> Array:
-    """The squared distances from x_opt, with the leeway taken off."""
-    points = search.points
-    if (holding := _holding(problem, search)) is None:
-        return points.distances
-    box, held = holding
-    assert box.metric is not None
-    basis = box.metric.basis
-    signs = where(held, jnp.sign(box.slopes(search.model.gradient)), 0.0)
-    inward = vecmat(signs / jnp.sqrt(row_squares(basis)), basis)
-    heights = vecmat(inward, points.offsets) - dot(inward, points.best_offset)
-    off = heights * heights > HEIGHT**2 * points.distances
-    return where(off, points.distances / LEEWAY**2, points.distances)
-
-
-def kept_to_face(problem: Problem, search: Search, step: Array, radius: Array) -> Array:
+def kept_to_face(
+    problem: Problem, model: Model, last: Array, slot: Array, step: Array, radius: Array
+) -> Array:
     """A geometry step on the face if there is a fair one, and otherwise this one."""
-    if (holding := _holding(problem, search)) is None:
+    if (holding := _holding(problem, model, last)) is None:
         return step
-    (box, held), points = holding, search.points
+    (box, held), points = holding, model.points
 
     def on_face(step: Array) -> Array:
-        lagrange = lagrange_column(search.inverse, search.trial.slot)
+        lagrange = lagrange_column(model.inverse, slot)
         gradient = gradient_at_best(lagrange, points)
 
         def terms(d: Array) -> tuple[Array, Array]:

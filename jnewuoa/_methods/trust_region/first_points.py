@@ -1,10 +1,10 @@
-"""The start of a run, and of a restart: first points, and what to do when they fail."""
+"""Box 1 of Powell (2006): the first points, their units, and what to do when some fail."""
 
 from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jnewuoa._methods.trust_region import gauge, polytope
 from jnewuoa._methods.trust_region.frame import (
@@ -14,13 +14,13 @@ from jnewuoa._methods.trust_region.frame import (
     with_unit,
 )
 from jnewuoa._methods.trust_region.merit import raised_by
-from jnewuoa._methods.trust_region.state import Chore, Phase, Search, update
+from jnewuoa._methods.trust_region.state import Frame, Model, Opening, update
+from jnewuoa._methods.trust_region.surrogate import surrogate_of
 from jnewuoa._methods.trust_region.variants import variant_of
-from jnewuoa._methods.trust_region.vector_step import rows_for
 from jnewuoa._model import first_points as pattern
 from jnewuoa._model.metric import axis_aligned
+from jnewuoa._problem.config import Config
 from jnewuoa._problem.problem import Problem
-from jnewuoa._problem.status import Status, code
 from jnewuoa._problem.units import fitted, usual_unit
 from jnewuoa._xla.arrays import (
     argmax,
@@ -29,7 +29,6 @@ from jnewuoa._xla.arrays import (
     column_sums,
     diagonal,
     divide,
-    first_true,
     indices,
     put,
     row,
@@ -40,25 +39,20 @@ from jnewuoa._xla.arrays import (
 from jnewuoa._xla.control import select, when
 
 # A failed first point is tried again this often, each time this much nearer the best one.
-RETRIES = 4
+RETRIES = 6
 RETRY_SHRINK = 0.3
-# If every first point fails, this many wider batches look for a finite value.
-SEARCHES = 2
-SEARCH_GROWTH = 4.0
 # A value this many times further above the best than any other is a penalty, not information.
 OUTLIER = 1e20
-# Changes along the axes that differ by this factor are cause to doubt an ending.
-UNEVEN = 1e4
 # If F rises toward an axis's first point and a bound lies within this many radii the other way, the
 # variable is likely to end there. The axis then gets no second point.
 NEAR_BOUND = 4.0
-# The value of a second point that waits for that judgement.
-PUT_OFF = -np.inf
+
+Parts = tuple[Opening, Model]
 
 
-def _room(problem: Problem, search: Search) -> tuple[Array, Array]:
+def _room(problem: Problem, frame: Frame) -> tuple[Array, Array]:
     """The room below and above x_opt along each of the solver's axes."""
-    box = box_of(problem.options, search.frame)
+    box = box_of(problem.options, frame)
     if box is None:
         return (jnp.full(problem.config.n, jnp.inf, problem.config.dtype),) * 2
     if box.metric is None:
@@ -72,41 +66,53 @@ def _room(problem: Problem, search: Search) -> tuple[Array, Array]:
     return below, above
 
 
-def dimension_of(problem: Problem, search: Search) -> Array:
-    """That of the space in which x may move."""
-    if search.outputs is not None:
-        return search.outputs.dimension
-    return jnp.sum(free_variables(problem.options, search.frame), dtype=np.int32)
+def _axis_offsets(problem: Problem, frame: Frame, radius: Array) -> Array:
+    offsets = pattern.axis_points(
+        *_room(problem, frame), radius, problem.config.npt, problem.config.slots
+    )
+    if problem.options.lower is None:
+        return offsets
+    return where(column(free_variables(problem.options, frame)), offsets, 0.0)
 
 
-def lay_out(problem: Problem, search: Search, known: Array | None = None) -> Search:
-    """Empty the set, and queue first points at the distance Δ from x_opt, whose F may be known."""
-    config, rho = problem.config, search.radii.radius
-    offsets = _axis_offsets(problem, search)
+def lay_out(
+    problem: Problem, opening: Opening, model: Model, radius: Array, known: Array | None = None
+) -> Parts:
+    """Empty the set, and queue first points at this distance from x_opt, whose value may be known."""
+    config, frame, centre = problem.config, model.frame, indices(problem.config.slots) == 0
+    offsets = _axis_offsets(problem, frame, radius)
     if config.linear:
-        tied = polytope.involved(problem.options, search.frame)
-        offsets = polytope.spread(rows_for(problem, search), tied, offsets, rho)
-    if search.outputs is not None:
-        spanning = column_max(jnp.abs(offsets[:, : config.n + 1])) > 0
-        search = update(search, outputs={"dimension": jnp.sum(spanning, dtype=np.int32)})
-    active = (column_max(jnp.abs(offsets)) > 0) | (indices(config.slots) == 0)
-    values, pending = jnp.full(config.slots, jnp.inf, rho.dtype), active
+        rows, tied = (
+            polytope.rows_of(config, problem.options, frame),
+            polytope.involved(problem.options, frame),
+        )
+        offsets = polytope.spread(rows, tied, offsets, radius)
+    moved = column_max(jnp.abs(offsets)) > 0
+    values, pending = jnp.full(config.slots, jnp.inf, radius.dtype), moved | centre
     if known is not None:
-        centre = indices(config.slots) == 0
-        values, pending = where(centre, known, values), active & ~centre
-        if (held := search.outputs) is not None:
-            search = update(
-                search,
-                outputs={
-                    "values": put(held.values, np.int32(0), take(held.values, search.points.best))
-                },
-            )
+        best, values = model.points.best, where(centre, known, values)
+        model = surrogate_of(config).with_outputs(
+            model, lambda t: put(t, np.int32(0), take(t, best))
+        )
+        pending &= values == jnp.inf
+    deferred = opening.deferred
     if _spares_points(problem):
-        later = active & _faces_a_bound(problem, search, offsets)
-        values, pending = where(later, PUT_OFF, values), pending & ~later
-    points = {"offsets": offsets, "values": values, "active": active, "best": jnp.int32(0)}
-    search = update(search, points=points, upkeep={"pending": pending, "round": jnp.int32(0)})
-    return queue(search)
+        deferred = moved & _faces_a_bound(problem, frame, offsets, radius)
+        pending &= ~deferred
+    model = update(
+        model,
+        frame={"dimension": jnp.sum(moved[: config.n + 1], dtype=np.int32)},
+        points={
+            "offsets": offsets,
+            "values": values,
+            "active": moved | centre,
+            "best": jnp.int32(0),
+        },
+    )
+    no = jnp.array(False)
+    return opening._replace(
+        pending=pending, deferred=deferred, round=jnp.int32(0), is_closed=no, has_model=no
+    ), model
 
 
 def _spares_points(problem: Problem) -> bool:
@@ -119,237 +125,167 @@ def _at_second_points(by_axis: Array, slots: int) -> Array:
     return jnp.pad(by_axis, (by_axis.size + 1, slots - 2 * by_axis.size - 1))
 
 
-def _faces_a_bound(problem: Problem, search: Search, offsets: Array) -> Array:
+def _faces_a_bound(problem: Problem, frame: Frame, offsets: Array, radius: Array) -> Array:
     """The second points of the axes that have a bound close behind the first."""
-    (below, above), (n, slots) = _room(problem, search), offsets.shape
+    (below, above), (n, slots) = _room(problem, frame), offsets.shape
     behind = where(column_sums(offsets)[1 : n + 1] > 0, below, above)
-    return _at_second_points(behind <= NEAR_BOUND * search.radii.radius, slots)
+    return _at_second_points(behind <= NEAR_BOUND * radius, slots)
 
 
-def _settle_second_points(search: Search) -> Search:
-    points, (n, slots) = search.points, search.points.offsets.shape
-    firsts, later = points.values[1 : n + 1], points.values == PUT_OFF
-    spared = later & _at_second_points((firsts > points.values[0]) & (firsts < jnp.inf), slots)
-    kept = {
-        "offsets": where(row(spared), 0.0, points.offsets),
-        "values": where(later, jnp.inf, points.values),
-        "active": points.active & ~spared,
-    }
-    return queue(update(search, points=kept, upkeep={"pending": later & ~spared}))
-
-
-def queue(search: Search) -> Search:
-    """Ask for the next first point, or have them checked if none is left."""
-    pending = search.upkeep.pending
-    slot = first_true(pending)
-    return update(
-        search,
-        phase=Phase.FIRST_POINT,
-        trial={"slot": slot, "step": take(search.points.offsets, slot, axis=1)},
-        upkeep={"chore": where(take(pending, slot), Chore.NONE, Chore.CHECK_FIRST_POINTS)},
+def _settle_second_points(parts: Parts) -> Parts:
+    opening, model = parts
+    points, (n, slots) = model.points, model.points.offsets.shape
+    firsts = points.values[1 : n + 1]
+    spared = opening.deferred & _at_second_points(
+        (firsts > points.values[0]) & (firsts < jnp.inf), slots
     )
+    kept = {"offsets": where(row(spared), 0.0, points.offsets), "active": points.active & ~spared}
+    opening = opening._replace(pending=opening.deferred & ~spared, deferred=jnp.zeros_like(spared))
+    return opening, update(model, points=kept)
 
 
-def store(search: Search, value: Array) -> Search:
+def store(
+    config: Config, opening: Opening, model: Model, slot: Array, value: Array, outputs: Array
+) -> Parts:
     """Take in the value of a first point. A failure is held as inf."""
-    slot = search.trial.slot
-    values = put(search.points.values, slot, value)
-    if (held := search.outputs) is not None:
-        search = update(search, outputs={"values": put(held.values, slot, held.latest)})
-    pending = put(search.upkeep.pending, slot, jnp.array(False))
-    return queue(update(search, points={"values": values}, upkeep={"pending": pending}))
+    model = surrogate_of(config).with_outputs(model, lambda table: put(table, slot, outputs))
+    opening = opening._replace(pending=put(opening.pending, slot, jnp.array(False)))
+    return opening, update(model, points={"values": put(model.points.values, slot, value)})
 
 
-def straighten(problem: Problem, search: Search) -> Search:
-    """Drop what a restart cannot keep: the model, and near a bound any rotation of the axes."""
-    if (box := box_of(problem.options, search.frame)) is not None and (
-        metric := box.metric
-    ) is not None:
-        reach = 2.0 * search.radii.radius * jnp.sqrt(row_squares(metric.basis))
+def straighten(problem: Problem, model: Model, radius: Array) -> Model:
+    """Drop what new points cannot keep: Q, and near a bound any rotation of the axes."""
+    box = box_of(problem.options, model.frame)
+    if box is not None and (metric := box.metric) is not None:
+        reach = 2.0 * radius * jnp.sqrt(row_squares(metric.basis))
         near = jnp.any(jnp.minimum(-box.lower, box.upper) < reach)
-        search = update(search, frame={"metric": select(near, axis_aligned(metric), metric)})
-    return update(search, model=type(search.model)(*map(jnp.zeros_like, search.model)))
+        model = update(model, frame={"metric": select(near, axis_aligned(metric), metric)})
+    return model._replace(quadratic=type(model.quadratic)(*map(jnp.zeros_like, model.quadratic)))
 
 
-def _axis_offsets(problem: Problem, search: Search) -> Array:
-    config, room = problem.config, _room(problem, search)
-    offsets = pattern.axis_points(*room, search.radii.radius, config.npt, config.slots)
-    return where(column(free_variables(problem.options, search.frame)), offsets, 0.0)
-
-
-def check(problem: Problem, search: Search) -> Search:
-    """With a batch of first points evaluated, queue another batch or ask for the first model."""
-    if _spares_points(problem):
-        search = when(jnp.any(search.points.values == PUT_OFF), _settle_second_points, search)
-    first = (search.upkeep.round == 0) & (search.upkeep.chore == Chore.CHECK_FIRST_POINTS)
-    search = when(first, partial(_judge_axes, problem), search)
-    return when(
-        search.upkeep.chore == Chore.CHECK_FIRST_POINTS, partial(_complete, problem), search
+def judge(problem: Problem, opening: Opening, model: Model, radius: Array) -> Parts:
+    """With a batch of first points evaluated, queue another batch or close the set."""
+    first = where(
+        opening.is_first & (opening.round == 0), model.points.values[0], model.frame.first_value
     )
+    parts = opening, update(model, frame={"first_value": first})
+    if _spares_points(problem):
+        parts = when(opening.deferred.any(), _settle_second_points, parts)
+    if opening.gauge is not None:
+        due = (opening.gauge.rounds > 0) & (opening.round == 0) & (model.points.values[0] < jnp.inf)
+        parts = when(due & ~parts[0].pending.any(), partial(_judge_axes, problem, radius), parts)
+    return when(~parts[0].pending.any(), partial(_complete, problem), parts)
 
 
-def _judge_axes(problem: Problem, search: Search) -> Search:
+def _judge_axes(problem: Problem, radius: Array, parts: Parts) -> Parts:
     """Take the points of an axis again if its unit proves wrong, and else settle the units."""
-    options, frame, points = problem.options, search.frame, search.points
-    axes, value, free = gauge.read_axes(points), points.values[0], free_variables(options, frame)
-    config, level = problem.config, value
-    if search.outputs is not None and config.residuals is not None:
-        axes = gauge.with_residuals(axes, points, search.outputs.values[:, : config.leading])
-    if search.outputs is not None and config.nonlinear:
+    (opening, model), config, options = parts, problem.config, problem.options
+    frame, points, outputs = model.frame, model.points, surrogate_of(config).outputs_of(model)
+    assert opening.gauge is not None
+    axes, level = gauge.read_axes(points), points.values[0]
+    if config.residuals is not None:
+        axes = gauge.with_residuals(axes, points, outputs[:, : config.leading])
+    if config.nonlinear:
         axes, level = (
-            gauge.with_constraints(axes, points, search.outputs.values[:, config.leading :]),
-            jnp.ones_like(value),
+            gauge.with_constraints(axes, points, outputs[:, config.leading :]),
+            jnp.ones_like(level),
         )
+    free = free_variables(options, frame)
     if config.linear:
         free &= ~polytope.involved(options, frame)
-    gauging = (search.gauge.rounds > 0) & (value < jnp.inf)
-    usual = usual_unit(options, frame.centre)
+    usual, guess = usual_unit(options, frame.centre), opening.gauge.guess
     gauged, unit = gauge.revised(
-        search.gauge, axes, level, frame.unit, usual, jnp.abs(frame.centre), problem.config.noisy
+        opening.gauge, axes, level, frame.unit, usual, jnp.abs(frame.centre), config
     )
-    unit = where(
-        gauging & free & (gauged.rounds > 0), fitted(options, frame.centre, unit), frame.unit
-    )
+    unit = where(free & (gauged.rounds > 0), fitted(options, frame.centre, unit), frame.unit)
     again = jnp.any(unit != frame.unit)
     # An axis along which F never changed goes back to its first points, whose values are known.
-    flat = gauge.is_idle(axes, level, divide(frame.unit, search.gauge.guess))
-    unit = where(
-        gauging & ~again & flat & (axes.failures == 0) & (unit > search.gauge.guess),
-        search.gauge.guess,
-        unit,
-    )
-    moved = unit != frame.unit
-    frame = select(gauging, with_unit(options, frame, unit), frame)
-    offsets = _axis_offsets(problem, search._replace(frame=frame))
+    flat = gauge.is_idle(axes, level, divide(frame.unit, guess))
+    unit = where(~again & flat & (axes.failures == 0) & (unit > guess), guess, unit)
+    moved, frame = unit != frame.unit, with_unit(options, frame, unit, usual)
+    offsets = _axis_offsets(problem, frame, radius)
     retaken = column_max(where(column(moved), jnp.abs(offsets), 0.0)) > 0
-    offsets = where(row(retaken), offsets, points.offsets)
-
     factors = where(
-        gauging & ~again & frame.gauged, gauge.evened(axes, frame.unit, free & ~flat), 1.0
+        ~again & frame.gauged,
+        gauge.evened(axes, free & ~flat),
+        1.0,
     )
-    frame = frame._replace(unit=frame.unit * factors)
-    changes = where(free, axes.change, jnp.inf).min(), axes.change.max()
-    first = search.radii.radius == 1
-    return queue(
-        update(
-            search,
-            frame=frame._replace(
-                uneven=where(first, ~(changes[0] * UNEVEN > changes[1]), frame.uneven),
-                first_value=where(first, value, frame.first_value),
-            ),
-            gauge=gauged._replace(rounds=where(again, gauged.rounds, np.int32(0))),
-            radii={"last": search.radii.last & ~(gauging & frame.gauged)},
-            points={
-                "offsets": offsets / column(factors),
-                "active": points.active | retaken,
-                "values": where(retaken, where(again, jnp.inf, value), points.values),
-            },
-            upkeep={"pending": retaken & again},
-        )
+    model = update(
+        model,
+        frame=frame._replace(unit=frame.unit * factors),
+        points={
+            "offsets": where(row(retaken), offsets, points.offsets) / column(factors),
+            "active": points.active | retaken,
+            "values": where(retaken, where(again, jnp.inf, points.values[0]), points.values),
+        },
     )
+    gauged = gauged._replace(rounds=where(again, gauged.rounds, np.int32(0)))
+    return opening._replace(pending=retaken & again, gauge=gauged), model
 
 
-def _complete(problem: Problem, search: Search) -> Search:
+def _complete(problem: Problem, parts: Parts) -> Parts:
     """Add the points off the axes, and move those that failed."""
-    config, round_ = problem.config, search.upkeep.round
+    (opening, model), config = parts, problem.config
+    if opening.gauge is not None:
+        opening = update(opening, gauge={"rounds": np.int32(0)})
     if config.npt <= 2 * config.n + 1:
-        return _mend(problem, search, round_)
+        return _mend(problem, opening, model, opening.round)
     offsets, pairs = pattern.pair_points(
-        search.points, config.npt, free_variables(problem.options, search.frame)
+        model.points, config.npt, free_variables(problem.options, model.frame)
     )
-    paired = update(
-        search,
-        points={"offsets": offsets, "active": search.points.active | pairs},
-        upkeep={"pending": pairs, "round": round_ + 1},
+    paired = (
+        opening._replace(pending=pairs, round=opening.round + 1),
+        update(model, points={"offsets": offsets, "active": model.points.active | pairs}),
     )
-    return select(round_ == 0, queue(paired), _mend(problem, search, round_ - 1))
+    return select(opening.round == 0, paired, _mend(problem, opening, model, opening.round - 1))
 
 
-def _mend(problem: Problem, search: Search, attempts: Array) -> Search:
+def _mend(problem: Problem, opening: Opening, model: Model, attempts: Array) -> Parts:
     """Centre the set on its best point, and move the points that failed."""
-    points = search.points
+    config, points = problem.config, model.points
     best = argmax(-points.values)
     least = take(points.values, best)
-    found = least < jnp.inf
     gaps = 0.5 * points.values - 0.5 * least
     typical = jnp.abs(least) + where(gaps > 0, gaps, jnp.inf).min()
     usable = (points.values < jnp.inf) & ~(gaps > OUTLIER * typical)
-    failed = points.active & ~usable
-
-    shift = take(points.offsets, best, axis=1)
-    search = update(search, frame={"centre": locate(problem.options, search.frame, shift)})
+    failed, shift = points.active & ~usable, take(points.offsets, best, axis=1)
+    frame = model.frame._replace(centre=locate(problem.options, model.frame, shift))
     offsets = points.offsets - column(shift)
-    moved = where(
-        found, _nearer(problem, search, offsets, attempts), _wider(problem, search, attempts)
-    )
-    if problem.config.linear:  # only a point between two others is sure to be feasible
-        moved = RETRY_SHRINK * offsets
-    moved = where(row(failed), moved, offsets)
-    movable = dimension_of(problem, search) > 0
-    retry = failed.any() & movable & (attempts < where(found, SEARCHES + RETRIES, SEARCHES))
+    retry = failed.any() & (least < jnp.inf) & (attempts < RETRIES)
 
-    spread = where(usable, gaps, 0.0).max()
-    limit = float(jnp.finfo(spread.dtype).max) ** 0.95
+    spread, limit = where(usable, gaps, 0.0).max(), float(jnp.finfo(least.dtype).max) ** 0.95
     unit = jnp.clip(where(spread > 0, spread, where(least == 0, 1, abs(least))), 1 / limit, limit)
-    if search.outputs is not None:  # the penalty and the multipliers are held in the old unit
-        unit = where(
-            (search.radii.radius == 1) | (search.radii.stage_value == jnp.inf),
-            unit,
-            search.frame.value_unit,
-        )
+    if config.is_vector:  # the penalty and the multipliers are held in the old unit
+        unit = where(opening.is_first, unit, frame.value_unit)
     rise = 2.0 * where(spread > 0, jnp.minimum(spread, unit), unit)
-    stand_in = where(retry, jnp.inf, least + rise)
-    if (held := search.outputs) is not None:
-        raised = raised_by(problem.config, take(held.values, best), rise)
-        search = update(search, outputs={"values": where(column(usable), held.values, row(raised))})
-    search = update(
-        search,
+    model = surrogate_of(config).with_outputs(
+        model,
+        lambda table: where(column(usable), table, row(raised_by(config, take(table, best), rise))),
+    )
+    model = update(
+        model,
+        frame=frame._replace(value_unit=unit),
         points={
-            "offsets": where(retry, moved, offsets),
-            "values": where(usable, points.values, stand_in),
+            "offsets": where(
+                row(failed & retry), _nearer(problem, frame, offsets, attempts), offsets
+            ),
+            "values": where(usable, points.values, where(retry, jnp.inf, least + rise)),
             "best": best,
         },
-        frame={"value_unit": unit},
-        radii={"stage_value": least},
-        upkeep={"pending": failed & retry, "round": search.upkeep.round + 1},
     )
-    ended = ~found | ~movable
-    ending = where(found, code(Status.CONVERGED), code(Status.BLOCKED))
-    onward = update(
-        search,
-        phase=where(ended, Phase.FINISHED, Phase.PLAN_TRUST),
-        verdict=where(ended, ending, search.verdict),
-        upkeep={"chore": where(ended, Chore.NONE, Chore.REBUILD)},
-    )
-    return select(retry, queue(search), onward)
+    return opening._replace(
+        pending=failed & retry, round=opening.round + 1, is_closed=~retry
+    ), model
 
 
-def _feasible(problem: Problem, search: Search, offsets: Array) -> Array:
-    """Offsets from x_opt, cut at the bounds."""
-    if problem.options.lower is None:
-        return offsets
-    below, above = _room(problem, search)
-    return jnp.clip(offsets, column(-below), column(above))
-
-
-def _nearer(problem: Problem, search: Search, offsets: Array, attempts: Array) -> Array:
-    """Nearer to x_opt, and at every other attempt on its far side, if the box allows."""
-    nearer = RETRY_SHRINK * offsets
-    allowed = column_max(jnp.abs(_feasible(problem, search, -nearer) + nearer)) == 0
-    return where(row(allowed & (attempts % 2 == 0)), -nearer, nearer)
-
-
-def _wider(problem: Problem, search: Search, attempts: Array) -> Array:
-    """Points off the axes. The first two move every variable up, and every variable down."""
-    n, slots = search.points.offsets.shape
-    table = np.random.default_rng(0).uniform(-1.0, 1.0, (min(slots, 64), n))
-    table[:2] = np.array([[1.0], [-1.0]])
-    directions = jnp.tile(jnp.asarray(table.T, problem.config.dtype), -(-slots // len(table)))[
-        :, :slots
-    ]
-    reach = search.radii.rho * where(attempts == 0, 0.5 * SEARCH_GROWTH, 0.5 * SEARCH_GROWTH**2)
-    return where(
-        column(free_variables(problem.options, search.frame)),
-        _feasible(problem, search, reach * directions),
-        0.0,
-    )
+def _nearer(problem: Problem, frame: Frame, offsets: Array, attempts: Array) -> Array:
+    """Nearer to x_opt, and at every other attempt on its far side, if the region allows."""
+    nearer, turns = RETRY_SHRINK * offsets, lax.rem(attempts, np.int32(2)) == 0
+    if problem.config.linear:  # only a point between two others is sure to be feasible
+        return nearer
+    if problem.options.lower is not None:
+        below, above = _room(problem, frame)
+        turns = row(
+            turns & (column_max(jnp.maximum(nearer - column(below), -nearer - column(above))) <= 0)
+        )
+    return where(turns, -nearer, nearer)

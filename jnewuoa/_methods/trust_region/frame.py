@@ -5,45 +5,29 @@ from jax import Array
 
 from jnewuoa._methods.trust_region.state import Frame
 from jnewuoa._model import metric as metrics
+from jnewuoa._problem.config import Config
 from jnewuoa._problem.options import Options
 from jnewuoa._problem.units import usual_unit
 from jnewuoa._steps.box import Box
-from jnewuoa._xla.arrays import divide, largest, matvec, row_squares, vecmat, where
+from jnewuoa._xla.arrays import divide, largest, matvec, vecmat, where
 
 # The most that `locate` moves a point to put it on a bound: in rounding errors, and in steps.
 SNAP_ULPS = 64
 SNAP_SHARE = 1e-3
 
 
-def with_unit(options: Options, frame: Frame, unit: Array) -> Frame:
+def with_unit(options: Options, frame: Frame, unit: Array, usual: Array) -> Frame:
     """The frame with units that were found. The accuracy follows them down, but never up."""
-    found = unit != usual_unit(options, frame.centre)
+    found = unit != usual
     scale = where(found, jnp.minimum(options.scale, unit / options.rhobeg), options.scale)
     return frame._replace(unit=unit, scale=scale, gauged=found.any())
 
 
-def first_frame(options: Options, x0: Array, has_metric: bool) -> Frame:
-    unit = usual_unit(options, x0)
+def first_frame(config: Config, options: Options, x0: Array, has_metric: bool) -> Frame:
     metric = metrics.identity(x0.size, x0.dtype) if has_metric else None
-    one, no = jnp.ones((), x0.dtype), jnp.array(False)
-    return Frame(x0, unit, metric, one, options.scale, no, no, 0 * one)
-
-
-def resolution(frame: Frame) -> Array:
-    """The most that a step of length 1 moves each variable."""
-    return (
-        frame.unit
-        if frame.metric is None
-        else frame.unit * jnp.sqrt(row_squares(frame.metric.basis))
-    )
-
-
-def is_cut_short(options: Options, frame: Frame) -> Array:
-    """Whether a vast first radius has put `rhoend` beyond the least radius that H can hold."""
-    spacing = jnp.finfo(frame.unit.dtype).eps * jnp.abs(frame.centre)
-    needed = jnp.maximum(options.rhoend * frame.scale, 2.0 * spacing)
-    widened = frame.unit > 1.001 * options.rhobeg * frame.scale
-    return jnp.any(widened & (frame.unit / widest_radius(spacing.dtype) > needed))
+    one, allowance = jnp.ones((), x0.dtype), jnp.zeros(config.linear, x0.dtype)
+    parts = usual_unit(options, x0), metric, one, options.scale, jnp.array(False), 0 * one
+    return Frame(x0, *parts, jnp.int32(0), allowance)
 
 
 def free_variables(options: Options, frame: Frame) -> Array:

@@ -13,6 +13,7 @@ from jax import Array
 
 from jnewuoa._methods.trust_region.state import Gauge
 from jnewuoa._model.points import Points
+from jnewuoa._problem.config import Config
 from jnewuoa._problem.units import ORDINARY
 from jnewuoa._xla.arrays import (
     column,
@@ -28,6 +29,9 @@ from jnewuoa._xla.arrays import (
 ROUNDS = 8
 # The change in F along an axis may differ from the reference by this factor.
 BALANCE = 1e4
+# A first step of a fit should change the residuals by the first share of their norm. It is too long
+# above the second, and too short below the third, as the size of a start that stands for zero is.
+FIT_CHANGE, FIT_MOST, FIT_LEAST = 0.1, 0.4, 1e-7
 # A step is short if F is linear to this share over it, and changes by less than this share.
 FAINT = 1e-3
 # Below the user's unit, a step must change F by this share, or under noise by the second.
@@ -42,9 +46,6 @@ SATURATION = 0.35
 SNAP = 10.0
 # In the end the units are evened out by their curvatures, to this power and by this much at most.
 EVENING, MOST_EVENING = 0.5, 10.0
-# Or they become all alike, if none moves by this factor and the variance of the logarithms of the
-# changes in F grows by no more than the margin.
-MOST_ALIKE, ALIKE_MARGIN = 100.0, 0.25
 
 
 class Axes(NamedTuple):
@@ -124,10 +125,38 @@ def _geometric_mean(sizes: Array, counted: Array) -> Array:
     return jnp.exp(divide(total, jnp.sum(counted, dtype=sizes.dtype)))
 
 
+def _for_a_fit(
+    gauge: Gauge, axes: Axes, value: Array, unit: Array, usual: Array, size: Array
+) -> tuple[Gauge, Array]:
+    """A column of the Jacobian should change the residuals by a fraction of their norm.
+
+    A weak one keeps the unit that its size suggests, since a longer step may leave it on a plateau.
+    """
+    shares = jnp.sqrt(divide(axes.bend, value))
+    wanted = jnp.minimum(shares.max(), FIT_CHANGE)
+    too_long = (shares > FIT_MOST) | ((axes.failures > 0) & (size < ORDINARY[0] * unit))
+    least = where(size == 0, wanted / BALANCE**0.5, FIT_LEAST)
+    too_short = (shares < jnp.maximum(least, FIT_LEAST)) & (axes.failures == 0) & (value > 0)
+    factor = where(
+        too_long,
+        divide(FIT_CHANGE, shares, 1 / AFTER_FAILURE),
+        divide(FIT_CHANGE**2, shares, np.inf),
+    )
+    moved = unit * jnp.clip(factor, MOST_MOVE**-2, where(shares > 0, MOST_MOVE, FLAT_GROWTH[1]))
+    moved = where(too_short & (unit < usual / SNAP), jnp.minimum(unit * factor, usual), moved)
+    short, long = where(too_short, unit, gauge.short), where(too_long, unit, gauge.long)
+    moved = where((short > 0) & (long < np.inf), jnp.sqrt(short) * jnp.sqrt(long), moved)
+    gauge = gauge._replace(rounds=gauge.rounds - 1, short=short, long=long)
+    return gauge, where(too_short | too_long, moved, unit)
+
+
 def revised(
-    gauge: Gauge, axes: Axes, value: Array, unit: Array, usual: Array, size: Array, noisy: bool
+    gauge: Gauge, axes: Axes, value: Array, unit: Array, usual: Array, size: Array, config: Config
 ) -> tuple[Gauge, Array]:
     """The units to try next. `usual` holds the user's, and `size` the moduli of the start."""
+    if config.residuals is not None and not config.nonlinear:
+        return _for_a_fit(gauge, axes, value, unit, usual, size)
+    noisy = config.noisy
     height, flat = jnp.abs(value), is_flat(axes, value) & (axes.failures == 0)
     fall = jnp.maximum(gauge.fall, axes.fall.max())
     # The reference is the typical change, but no less than a fall that was seen. A change far
@@ -146,7 +175,10 @@ def revised(
         & (linear | (axes.change < TELLING[noisy] * height))
         & (axes.change <= reference * LEAST_MOVE)
     )
-    too_short = (flat | faint | (axes.change * BALANCE < reference)) & (axes.failures < 2)
+    seen = (axes.failures == 0) | (axes.change > 0)
+    # A change by mere rounding over the user's own unit is that of a variable which cancels.
+    seen &= ~(flat & (axes.change > 0) & (unit >= usual))
+    too_short = (flat | faint | (axes.change * BALANCE < reference)) & seen
     # A step that dwarfs the start has nothing to vouch for it, so one failure is enough.
     too_long = ~too_short & (
         (axes.change > BALANCE * reference)
@@ -160,7 +192,11 @@ def revised(
     growth = jnp.asarray(FLAT_GROWTH + (1.0,) * ROUNDS, unit.dtype)[turn]
     up = unit * where(flat, growth, jnp.clip(factor, LEAST_MOVE, MOST_MOVE))
     up = where(below & (flat | (unit * factor * SNAP > usual)), usual, up)
-    down = jnp.clip(jnp.sqrt(reference / axes.change), 1 / MOST_MOVE, 1 / LEAST_MOVE)
+    down = jnp.clip(
+        jnp.sqrt(reference / axes.change),
+        1 / MOST_MOVE,
+        1 / LEAST_MOVE,
+    )
     down = unit * where(axes.failures > 0, jnp.minimum(down, 1 / AFTER_FAILURE), down)
 
     short, long = where(too_short, unit, gauge.short), where(too_long, unit, gauge.long)
@@ -183,19 +219,8 @@ def revised(
     return gauge, where(saturated, short, moved)
 
 
-def _variance(sizes: Array, counted: Array) -> Array:
-    return where(counted, jnp.log(sizes / _geometric_mean(sizes, counted)) ** 2, 0.0).sum()
-
-
-def evened(axes: Axes, unit: Array, counted: Array) -> Array:
-    """Factors for the units: to make them all alike if F allows, or else to even out its bends."""
-    alike = where(counted, _geometric_mean(unit, counted) / unit, 1.0)
-    changes = _variance(alike * (axes.slope + alike * axes.bend), counted)
-    allowed = changes <= _variance(axes.change, counted) + ALIKE_MARGIN * counted.sum(
-        dtype=unit.dtype
-    )
-    allowed &= jnp.maximum(alike, 1 / alike).max() < MOST_ALIKE
+def evened(axes: Axes, counted: Array) -> Array:
+    """Factors for the units that even out the curvatures of F."""
     counted &= axes.bend > 0
     factors = (_geometric_mean(axes.bend, counted) / axes.bend) ** EVENING
-    factors = where(counted, jnp.clip(factors, 1 / MOST_EVENING, MOST_EVENING), 1.0)
-    return where(allowed, alike, factors)
+    return where(counted, jnp.clip(factors, 1 / MOST_EVENING, MOST_EVENING), 1.0)

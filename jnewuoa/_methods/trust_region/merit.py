@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 
 from jnewuoa._methods.trust_region.frame import locate
-from jnewuoa._methods.trust_region.state import Outputs, Search, update
+from jnewuoa._methods.trust_region.state import Model, Outputs, update
 from jnewuoa._model import quadratics
 from jnewuoa._model.points import centred
 from jnewuoa._problem.config import Config
-from jnewuoa._problem.limits import outside, rounding_of, violations
+from jnewuoa._problem.limits import outside, rounding_of, tolerances, violations
 from jnewuoa._problem.problem import Problem
 from jnewuoa._xla.arrays import (
     argmax,
@@ -43,53 +43,17 @@ CONFIRMING = 0.01
 DORMANT = 1e-2
 
 
-def no_outputs(problem: Problem) -> Outputs | None:
-    config = problem.config
-    if not config.is_vector:
-        return None
-
-    def zeros(*shape: int) -> Array:
-        return jnp.zeros(shape, config.dtype)
-
-    bounds = 0 if problem.options.lower is None else config.n
-    return Outputs(
-        values=zeros(config.slots, config.outputs),
-        models=quadratics.zeros(config.n, config.outputs, config.dtype),
-        latest=zeros(config.outputs),
-        unit=zeros(),
-        trusted=jnp.array(False),
-        dimension=jnp.int32(0),
-        weights=zeros(config.nonlinear),
-        penalty=zeros(),
-        multipliers=zeros((bounds + config.rows) * bool(config.rows)),
-        sizes=zeros(config.nonlinear),
-        allowance=zeros(config.linear),
-    )
+def outputs_of(model: Model) -> Outputs:
+    assert model.outputs is not None
+    return model.outputs
 
 
-def held(search: Search) -> Outputs:
-    assert search.outputs is not None
-    return search.outputs
-
-
-def centre_outputs(search: Search) -> Array:
-    return take(held(search).values, search.points.best)
-
-
-def take_in(config: Config, kept: Outputs, outputs: Array, wanted: Array) -> Outputs:
-    """Hold the latest outputs. Residuals whose squares could overflow are scaled, once for all."""
-    size, limit = largest(outputs[: config.leading]), float(jnp.finfo(config.dtype).max) ** 0.25
-    extreme = (size > limit) | ((size > 0) & (size < 1 / limit))
-    first = wanted & (kept.unit == 0) & (size < jnp.inf)
-    unit = where(first, where(extreme & (config.residuals is not None), size, 1.0), kept.unit)
-    scaled = where(
-        indices(outputs.size) < config.leading, outputs / where(unit > 0, unit, 1.0), outputs
-    )
-    return kept._replace(latest=where(wanted, scaled, kept.latest), unit=unit)
+def centre_outputs(model: Model) -> Array:
+    return take(outputs_of(model).values, model.points.best)
 
 
 def objective_of(config: Config, outputs: Array) -> Array:
-    """F from the outputs of a point or of each of several, in the unit of `Outputs`."""
+    """F from the outputs of a point or of each of several."""
     if config.residuals is None:
         return outputs[..., 0]
     return row_squares(jnp.atleast_2d(outputs)[:, : config.leading]).reshape(outputs.shape[:-1])
@@ -101,11 +65,11 @@ def curved_limits(problem: Problem) -> tuple[Array, Array]:
     return limits.lower[linear:], limits.upper[linear:]
 
 
-def curved_rounding(problem: Problem, search: Search) -> Array:
+def curved_rounding(problem: Problem, model: Model) -> Array:
     """The rounding error of each nonlinear constraint at x_opt."""
     limits = problem.options.limits
     assert limits is not None
-    return rounding_of(limits, search.frame.centre, held(search).sizes)[problem.config.linear :]
+    return rounding_of(limits, model.frame.centre, outputs_of(model).sizes)[problem.config.linear :]
 
 
 def violation_of(problem: Problem, kept: Outputs, outputs: Array) -> Array:
@@ -136,76 +100,72 @@ def raised_by(config: Config, outputs: Array, rise: Array) -> Array:
     return where(leading, outputs * jnp.sqrt(jnp.maximum(1 + divide(rise, value), 0)), outputs)
 
 
-def is_infeasible(problem: Problem, search: Search) -> Array:
+def is_infeasible(problem: Problem, model: Model) -> Array:
     """Whether x_opt misses a constraint by more than counts as nothing."""
     if (limits := problem.options.limits) is None:
         return jnp.array(False)
-    at = search.frame.centre, centre_outputs(search), held(search).sizes
+    at = model.frame.centre, centre_outputs(model), outputs_of(model).sizes
     return violations(problem.config, limits, *at)[1].any()
 
 
-def _with_penalty(problem: Problem, search: Search, penalty: Array) -> Search:
-    changed, points = penalty != held(search).penalty, search.points
-    kept = held(search)._replace(penalty=penalty)
+def _with_penalty(problem: Problem, model: Model, penalty: Array) -> Model:
+    changed, points = penalty != outputs_of(model).penalty, model.points
+    kept = outputs_of(model)._replace(penalty=penalty)
     values = where(changed & points.active, _merits(problem, kept, kept.values), points.values)
-    # Progress is measured afresh, since the merit has another meaning.
-    marked = search.radii.marked_value + take(values - points.values, points.best)
-    return update(search, outputs=kept, points={"values": values}, radii={"marked_value": marked})
+    return update(model, outputs=kept, points={"values": values})
 
 
-def with_penalty_for(problem: Problem, search: Search, needed: Array) -> Search:
+def with_penalty_for(problem: Problem, model: Model, needed: Array) -> Model:
     """Raise μ if it is too low for a step that needs this much, in `value_unit`."""
-    penalty, needed = held(search).penalty, search.frame.value_unit * jnp.minimum(needed, MOST)
+    penalty, needed = outputs_of(model).penalty, model.frame.value_unit * jnp.minimum(needed, MOST)
     return _with_penalty(
-        problem, search, where(penalty <= MARGIN * needed, RAISED * needed, penalty)
+        problem, model, where(penalty <= MARGIN * needed, RAISED * needed, penalty)
     )
 
 
-def with_lower_penalty(problem: Problem, search: Search, condition: Array) -> Search:
+def with_lower_penalty(problem: Problem, model: Model, rho: Array) -> Model:
     """Lower μ toward the multipliers, as far as leaves x_opt the best point."""
-    kept, points = held(search), search.points
+    kept, points = outputs_of(model), model.points
     values, misses = (
         objective_of(problem.config, kept.values),
         violation_of(problem, kept, kept.values),
     )
     rivals = divide(take(values, points.best) - values, misses - take(misses, points.best))
-    pull = search.frame.value_unit * norm(kept.multipliers[-problem.config.nonlinear :])
+    pull = model.frame.value_unit * norm(kept.multipliers[-problem.config.nonlinear :])
     least = jnp.maximum(LOWERED * pull, RAISED * where(points.active, rivals, 0.0).max())
-    condition &= (least > 0) & (take(misses, points.best) <= search.radii.rho)
+    condition = (least > 0) & (take(misses, points.best) <= rho)
     return _with_penalty(
-        problem, search, where(condition, jnp.minimum(kept.penalty, least), kept.penalty)
+        problem, model, where(condition, jnp.minimum(kept.penalty, least), kept.penalty)
     )
 
 
-def best_slot(search: Search) -> Array:
+def best_slot(model: Model) -> Array:
     """The slot of the least merit. After a change of μ it may not be that of x_opt."""
-    points = search.points
+    points = model.points
     slot = argmax(-where(points.active, points.values, jnp.inf))
     return where(take(points.values, slot) < points.best_value, slot, points.best)
 
 
-def recentred(problem: Problem, search: Search) -> Search:
+def recentred(problem: Problem, model: Model) -> Model:
     """Make the best point x_opt. The first points also give the weights and the first μ."""
-    kept, split, offsets = held(search), problem.config.leading, centred(search.points).offsets
-    levels, centre = kept.values[:, split:], centre_outputs(search)[split:]
+    kept, split, offsets = outputs_of(model), problem.config.leading, centred(model.points).offsets
+    levels, centre = kept.values[:, split:], centre_outputs(model)[split:]
     rates = column(divide(1.0, jnp.sqrt(column_squares(offsets)))) * jnp.abs(levels - row(centre))
-    rates = column_max(where(column(search.points.active), rates, 0.0))
+    rates = column_max(where(column(model.points.active), rates, 0.0))
     rates = where(rates > 0, rates, jnp.abs(outside(centre, *curved_limits(problem))))
-    rates = where(dormant(problem, search), 0.0, rates)
+    rates = where(dormant(problem, model), 0.0, rates)
     fresh = largest(kept.weights) == 0
     kept = kept._replace(weights=where(fresh, divide(1.0, rates, 1.0), kept.weights))
-    penalty = where(fresh, search.frame.value_unit, kept.penalty)
-    search = _with_penalty(problem, update(search, outputs=kept), penalty)
+    penalty = where(fresh, kept.strictness * model.frame.value_unit, kept.penalty)
+    model = _with_penalty(problem, update(model, outputs=kept), penalty)
 
-    best = best_slot(search)
-    shift, moved = take(offsets, best, axis=1), best != search.points.best
+    best = best_slot(model)
+    shift, moved = take(offsets, best, axis=1), best != model.points.best
     return update(
-        search,
+        model,
         points={"best": best},
         frame={
-            "centre": where(
-                moved, locate(problem.options, search.frame, shift), search.frame.centre
-            )
+            "centre": where(moved, locate(problem.options, model.frame, shift), model.frame.centre)
         },
         outputs={
             "models": kept.models._replace(gradients=quadratics.expand(kept.models, shift)[1])
@@ -213,45 +173,47 @@ def recentred(problem: Problem, search: Search) -> Search:
     )
 
 
-def with_sizes(problem: Problem, search: Search, proven: Array | bool = False) -> Search:
+def with_sizes(problem: Problem, model: Model, proven: Array | bool = False) -> Model:
     """Note Σ |x ∂c/∂x| for each constraint, which its rounding error follows.
 
     One wild value gives a model any slope, which would excuse any violation. So a size can do no
     more than double unless its model is proven, or close points confirm the first points' slope.
     """
-    slopes = jnp.abs(held(search).models.gradients[:, problem.config.leading :])
-    sizes = vecmat(divide(jnp.abs(search.frame.centre), search.frame.unit), slopes)
-    ratios = column_max(slopes) * held(search).weights
-    close = take(search.points.distances, search.points.farthest) <= CONFIRMING**2
+    slopes = jnp.abs(outputs_of(model).models.gradients[:, problem.config.leading :])
+    sizes = vecmat(divide(jnp.abs(model.frame.centre), model.frame.unit), slopes)
+    ratios = column_max(slopes) * outputs_of(model).weights
+    close = take(model.points.distances, model.points.farthest) <= CONFIRMING**2
     proven |= close & (ratios > CONFIRMING) & (ratios < 0.1 / CONFIRMING)
-    sizes = where(proven, sizes, jnp.minimum(sizes, 2.0 * held(search).sizes))
-    return update(search, outputs={"sizes": where(sizes < jnp.inf, sizes, 0.0)})
+    sizes = where(proven, sizes, jnp.minimum(sizes, 2.0 * outputs_of(model).sizes))
+    return update(model, outputs={"sizes": where(sizes < jnp.inf, sizes, 0.0)})
 
 
-def with_proven_sizes(problem: Problem, search: Search, changes: Array, errors: Array) -> Search:
+def with_proven_sizes(
+    problem: Problem, model: Model, step: Array, changes: Array, errors: Array, outputs: Array
+) -> Model:
     """Take the sizes from the models that have foretold a change along their gradients."""
-    split, kept = problem.config.leading, held(search)
-    reach = column_max(jnp.abs(kept.models.gradients[:, split:])) * norm(search.trial.step)
+    split, kept = problem.config.leading, outputs_of(model)
+    reach = column_max(jnp.abs(kept.models.gradients[:, split:])) * norm(step)
     changes, errors = jnp.abs(changes[split:]), jnp.abs(errors[split:])
     proven = (errors < PROOF * changes) & (changes > PROOF * reach)
     # A step back from a wild value removes all of the violation, just as any model foretells.
-    gaps = (jnp.abs(kept.latest[split:] - side) for side in curved_limits(problem))
+    gaps = (jnp.abs(outputs[split:] - side) for side in curved_limits(problem))
     proven &= jnp.minimum(*gaps) > SUSPECT * changes
-    sizes = held(with_sizes(problem, search, proven)).sizes
-    return update(search, outputs={"sizes": where(proven, sizes, kept.sizes)})
+    sizes = outputs_of(with_sizes(problem, model, proven)).sizes
+    return update(model, outputs={"sizes": where(proven, sizes, kept.sizes)})
 
 
-def dormant(problem: Problem, search: Search) -> Array:
+def dormant(problem: Problem, model: Model) -> Array:
     """The constraints that lie on a limit at every point, as one that the linear rows imply does.
 
     Their models hold only rounding errors, which must not steer the step. One that held the last
     step is active, however near the points have come to it.
     """
-    config, limits, kept = problem.config, problem.options.limits, held(search)
+    config, limits, kept = problem.config, problem.options.limits, outputs_of(model)
     assert limits is not None
-    rounding = curved_rounding(problem, search)
-    noise = jnp.maximum(DORMANT * limits.ctol, rounding)
-    levels, active = kept.values[:, config.leading :], column(search.points.active)
+    rounding = curved_rounding(problem, model)
+    noise = jnp.maximum(DORMANT * tolerances(limits)[config.linear :], rounding)
+    levels, active = kept.values[:, config.leading :], column(model.points.active)
     gaps = (
         column_max(where(active, jnp.abs(levels - row(s)), 0.0)) for s in curved_limits(problem)
     )

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jnewuoa._methods.trust_region.frame import locate
-from jnewuoa._methods.trust_region.state import Chore, Phase, Search, update
+from jnewuoa._methods.trust_region.state import Chore, Noise, Phase, Search, update
 from jnewuoa._problem.problem import Problem
 from jnewuoa._xla.arrays import divide, where
 from jnewuoa._xla.control import select
@@ -31,20 +31,18 @@ FADE = 0.7
 STALLED = 0.3
 
 
-def remeasured(search: Search, value: Array) -> Search:
+def remeasured(noise: Noise, first: Array, value: Array) -> Noise:
     """Take in a second value at x_opt."""
-    noise, first = search.noise, search.points.best_value
-    assert noise is not None
     size = jnp.abs(first)
     # Noise may shrink with F, so an old estimate counts for no more than its share.
     old = FADE * noise.level * jnp.minimum(divide(size, noise.size, 1.0), 1.0)
     level = jnp.maximum(old, where(value < jnp.inf, jnp.abs(value - first), 0.0))
-    return update(search, noise={"level": level, "size": size, "measured": np.True_})
+    return noise._replace(level=level, size=size, measured=np.True_)
 
 
 def end_stage(problem: Problem, search: Search, reduced: Search) -> Search:
     """What follows a stage. `reduced` is what would follow it without noise."""
-    noise, radii, points = search.noise, search.radii, search.points
+    noise, radii, points = search.noise, search.radii, search.model.points
     assert noise is not None
     still = jnp.zeros_like(noise.step)
     measuring = update(
@@ -68,10 +66,11 @@ def end_stage(problem: Problem, search: Search, reduced: Search) -> Search:
     restarted = update(
         search,
         phase=Phase.PLAN_TRUST,
-        frame={"centre": locate(problem.options, search.frame, noise.step)},
+        model={"frame": {"centre": locate(problem.options, search.model.frame, noise.step)}},
         radii={"rho": wanted, "last": np.False_, "radius": wanted},
         noise={"signal": jnp.full_like(signal, jnp.inf), "measured": np.False_},
-        upkeep={"chore": Chore.RESTART, "restarts": np.int32(0)},
+        chore=Chore.NEW_POINTS,
+        upkeep={"refreshes": np.int32(0)},
     )
     rho = where(affordable, jnp.maximum(reduced.radii.rho, wanted), reduced.radii.rho)
     reduced = update(

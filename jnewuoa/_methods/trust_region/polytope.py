@@ -54,8 +54,8 @@ class Rows(NamedTuple):
     upper: Array
 
 
-def rows_of(config: Config, options: Options, frame: Frame, allowance: Array | None) -> Rows:
-    """`allowance` is how far each constraint was missed at the start, where they contradict."""
+def rows_of(config: Config, options: Options, frame: Frame, settled: bool = True) -> Rows:
+    """Once the start is `settled`, rows that contradict are moved to where it lies."""
     n, dtype, box = config.n, config.dtype, box_of(options, frame)
     rows = Rows(jnp.zeros((n, 0), dtype), jnp.zeros(0, dtype), jnp.zeros(0, dtype))
     if box is not None:
@@ -65,11 +65,11 @@ def rows_of(config: Config, options: Options, frame: Frame, allowance: Array | N
         return rows
     count, levels = config.linear, times(limits.matrix, frame.centre)
     lower, upper = limits.lower[:count], limits.upper[:count]
-    if allowance is not None:
+    if settled:
         # A miss by rounding is left alone: mending it would take the points out of their plane.
-        miss = outside(levels - allowance, lower, upper)
+        miss = outside(levels - frame.allowance, lower, upper)
         rounding = rounding_of(limits, frame.centre, jnp.zeros(config.nonlinear, dtype))[:count]
-        levels -= allowance + where(jnp.abs(miss) <= 0.25 * rounding, miss, 0.0)
+        levels -= frame.allowance + where(jnp.abs(miss) <= 0.25 * rounding, miss, 0.0)
     own = Rows(limits.matrix.T * column(frame.unit), lower - levels, upper - levels)
     return Rows(*(jnp.concatenate(pair, axis=-1) for pair in zip(rows, own, strict=True)))
 
@@ -101,7 +101,7 @@ def squared_misses(misses: Array, normals: Array, equal: Array) -> tuple[Array, 
 
 def projected(config: Config, options: Options, frame: Frame) -> tuple[Array, Array]:
     """The step to the nearest point of the region, or else to one that misses it least."""
-    rows, n, count = rows_of(config, options, frame, None), config.n, config.linear
+    rows, n, count = rows_of(config, options, frame, False), config.n, config.linear
     box, own = (
         Rows(*(part[..., :-count] for part in rows)),
         Rows(*(part[..., -count:] for part in rows)),

@@ -1,8 +1,7 @@
 """The state of a trust-region method."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -12,12 +11,13 @@ from jnewuoa._model.points import Points
 from jnewuoa._model.quadratic import Quadratic
 from jnewuoa._model.quadratics import Quadratics
 
+Part = TypeVar("Part", bound=tuple)
+
 
 class Phase:
     """Where a run is in Figure 1 of Powell (2006). Those before FINISHED wait for F."""
 
-    SURVEY_POINT = np.int32(-2)  # a measurement of the Hessian
-    PROBE_POINT = np.int32(-1)  # a check of the ending
+    SURVEY_POINT = np.int32(-1)  # a measurement of the Hessian
     FIRST_POINT = np.int32(0)  # Box 1
     TRUST_POINT = np.int32(1)  # Box 4
     GEOMETRY_POINT = np.int32(2)  # Box 9
@@ -35,10 +35,9 @@ class Chore:
     NONE = np.int32(0)
     SHIFT = np.int32(1)
     REBUILD = np.int32(2)
-    CHECK_FIRST_POINTS = np.int32(3)
-    RESTART = np.int32(4)
-    VERIFY = np.int32(5)
-    SURVEY = np.int32(6)
+    JUDGE_FIRST_POINTS = np.int32(3)
+    NEW_POINTS = np.int32(4)
+    SURVEY = np.int32(5)
 
 
 class Frame(NamedTuple):
@@ -55,15 +54,12 @@ class Frame(NamedTuple):
     """What `rhoend` is measured in: the user's scale, or a smaller unit that was found, (n,)."""
     gauged: Array
     """Whether the units were found, and not given."""
-    uneven: Array
-    """Whether F changed far more along one axis of the first points than along another."""
     first_value: Array
-    """F where those points were centred."""
-
-    @property
-    def height(self) -> Array:
-        """The size of F at first."""
-        return jnp.where(self.first_value == 0, self.value_unit, jnp.abs(self.first_value))
+    """F where the descent began."""
+    dimension: Array
+    """That of the space in which x may move."""
+    allowance: Array
+    """How far each linear row must be missed, if they contradict."""
 
 
 class Radii(NamedTuple):
@@ -85,10 +81,15 @@ class Radii(NamedTuple):
     """Whether it was also backed by a model that passed (7.7)."""
     errors: Array
     """The model's last three errors, or inf for a step longer than ρ: (7.7)."""
+
+
+class Progress(NamedTuple):
+    """How F has behaved lately."""
+
     stage_value: Array
     """F(x_opt) when ρ was last reduced."""
-    blocked: Array
-    """2 if failures have stopped a step since then, 1 if they did in the stage before, else 0."""
+    has_failed: Array
+    """Whether a failure or a leap has stopped a step."""
     greatest_rise: Array
     """The most that a step has raised F since ρ was last reduced."""
     marked_value: Array
@@ -113,25 +114,12 @@ class Trial(NamedTuple):
 class Upkeep(NamedTuple):
     """What the chores keep track of."""
 
-    chore: Array
-    """The `Chore` that is due."""
-    pending: Array
-    """The first points that still lack a value, (m,)."""
-    round: Array
-    """How many batches of first points have been evaluated; -1 once there is a model."""
     age: Array
     """The adaptive method's updates of H since it was last rebuilt."""
     drift: Array
     """The sum of ‖∇²D‖_F² over those updates."""
-    trend: Array
-    """The sum of ⟨∇²D, ∇²Q⟩ / 2 over them, which is negative if they make Q flatter."""
-    restarts: Array
-    """Restarts since ρ was last reduced."""
-    inflated: Array
-    """Consecutive steps that met (8.4)."""
-    streak: Array
-    """Chores done with no evaluation between them."""
-    streak_nfev: Array
+    refreshes: Array
+    """How often the points have been taken anew since ρ was last reduced."""
 
 
 class Noise(NamedTuple):
@@ -155,14 +143,8 @@ class Outputs(NamedTuple):
     values: Array
     """The outputs at each point, (m, k)."""
     models: Quadratics
-    latest: Array
-    """Those of the evaluation that is being taken in, (k,)."""
-    unit: Array
-    """What residuals are divided by, or 0 until one has been seen."""
     trusted: Array
     """Whether the last trust-region step went as the models said."""
-    dimension: Array
-    """That of the space which the points span."""
     weights: Array
     """What each nonlinear constraint is multiplied by, or zeros until the first model."""
     penalty: Array
@@ -171,19 +153,25 @@ class Outputs(NamedTuple):
     """From the last step, for the bounds, the linear rows and the weighted nonlinear ones."""
     sizes: Array
     """As in `Request`."""
-    allowance: Array
-    """How far each linear row must be missed, if they contradict."""
+    strictness: Array
+    """As in `Start`."""
+    cautious: Array
+    """Whether a step has failed, so that later ones keep a little inside the constraints."""
 
 
-class Differences(NamedTuple):
-    """What the probes have shown of the outputs."""
+class Model(NamedTuple):
+    """The points, H, and what interpolates the values there."""
 
-    jacobian: Array
-    """In the user's variables, (n, k). A row is NaN until it has been measured."""
-    first: Array
-    """The slopes on the first side of the variable that is being probed, (k,)."""
-    crooked: Array
-    """Whether the two sides of some variable disagreed."""
+    frame: Frame
+    points: Points
+    inverse: Inverse
+    alphas: Array
+    """The diagonal of Ω, (m,). Steps update it, and chores compute it afresh."""
+    quadratic: Quadratic
+    """Q, or with `outputs` the expansion of F at x_opt."""
+    outputs: Outputs | None
+    poor_steps: Array
+    """Consecutive steps that speak for forgetting the curvature, as in (8.4)."""
 
 
 class Gauge(NamedTuple):
@@ -203,23 +191,22 @@ class Gauge(NamedTuple):
     """The greatest fall in F that it has seen."""
 
 
-class Probe(NamedTuple):
-    """The check of an ending."""
+class Opening(NamedTuple):
+    """Box 1: the first points, of a descent or of a set that is taken anew."""
 
-    verdict: Array
-    """The status that is on trial."""
-    variable: Array
-    turn: Array
-    """How many probes this variable has had. Even ones go up."""
-    length: Array
-    value: Array
-    """F at the probe."""
-    other_rise: Array
-    """How far F rose at the probe before."""
-    wall: Array
-    """Whether one has met a wall."""
-    passed: Array
-    """Whether this ending has been checked."""
+    pending: Array
+    """Those that still lack a value, (m,)."""
+    deferred: Array
+    """Second points that wait to learn whether they are needed, (m,)."""
+    round: Array
+    """How many batches have been judged since the units were settled."""
+    is_first: Array
+    """Whether they begin a descent."""
+    is_closed: Array
+    """Whether they all have values."""
+    has_model: Array
+    """Whether H and Q have been built on them."""
+    gauge: Gauge | None
 
 
 class Survey(NamedTuple):
@@ -240,6 +227,8 @@ class Survey(NamedTuple):
     """i and j of the point that is asked for. An i of -1 stands for -e_j."""
     behind: Array
     """F at that point."""
+    latest: Array
+    """F at the last point."""
     table: Array
     """F at each point, (n + 1, n + 1)."""
     rounds: Array
@@ -252,29 +241,23 @@ class Search(NamedTuple):
     verdict: Array
     """`Status.RUNNING` until the phase is `FINISHED`."""
     phase: Array
+    chore: Array
+    """The `Chore` that is due."""
     trial: Trial
-    frame: Frame
     radii: Radii
+    progress: Progress
+    opening: Opening
     upkeep: Upkeep
-    gauge: Gauge
-    probe: Probe
     survey: Survey | None
     noise: Noise | None
-    outputs: Outputs | None
-    differences: Differences | None
-    points: Points
-    inverse: Inverse
-    alphas: Array
-    """The diagonal of Ω, (m,). Steps update it, and chores compute it afresh."""
-    model: Quadratic
-    """Q, or with `outputs` the expansion of F at x_opt."""
+    model: Model
 
 
-def update(search: Search, **changes: Any) -> Search:
-    """The search with parts replaced. A dict replaces fields within a part."""
-    return search._replace(
+def update(part: Part, **changes: Any) -> Part:
+    """A record with fields replaced. A dict replaces fields within a field."""
+    return part._replace(  # type: ignore[attr-defined]
         **{
-            name: getattr(search, name)._replace(**change) if isinstance(change, dict) else change
+            name: update(getattr(part, name), **change) if isinstance(change, dict) else change
             for name, change in changes.items()
         }
     )

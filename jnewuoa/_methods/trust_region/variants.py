@@ -41,6 +41,7 @@ class Variant(NamedTuple):
     adaptive: bool
     """Whether the point set grows and the units are found."""
     has_metric: bool
+    """Whether the variables follow the shape of Q, which also brings surveys of its Hessian."""
     free_geometry: str
     bounded_geometry: str
     """The default geometry steps. `docs/options.md` gives the reasons."""

@@ -1,0 +1,67 @@
+"""The derivatives that a result gives: the check's differences, or else the descent's models."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jnewuoa._methods.method import Estimate
+from jnewuoa._problem.problem import Problem
+from jnewuoa._supervisor.check import Check
+from jnewuoa._supervisor.stencil import is_widened, rounding
+from jnewuoa._xla.arrays import column, divide, gram, matvec, outer, row, where
+
+# The differences hold for a point within this many h of where they were taken.
+HOLDS = 3.0
+
+
+def finished(
+    problem: Problem,
+    modelled: Estimate,
+    check: Check,
+    checked: Array,
+    x: Array,
+    outputs: Array,
+    divisor: Array,
+) -> Estimate:
+    """In the user's units. `checked` says that the check ended the run."""
+    config, stencil, split = problem.config, check.stencil, problem.config.leading
+    h, free = stencil.h, stencil.usual > 0
+    measured = checked & jnp.all((abs(x - stencil.x) <= HOLDS * abs(h)) & ((h != 0) | ~free))
+    measured &= free.any()
+    per_h, found = (
+        where(h != 0, 1 / h, 0.0),
+        modelled._replace(
+            noise=where(checked & is_widened(config, stencil), stencil.noise[0], 0.0)
+        ),
+    )
+    if not config.is_vector:
+        hessian = check.twists + np.eye(config.n, dtype=config.dtype) * row(stencil.bends[:, 0])
+        hessian *= outer(per_h, per_h)
+        measured &= (check.paired | (config.n == 1)) & ~check.kinked
+        gradient = stencil.slopes[:, 0] * per_h + matvec(hessian, x - stencil.origin)
+        return found._replace(
+            gradient=where(measured, gradient, found.gradient),
+            hessian=where(measured, hessian, found.hessian),
+            measured=measured,
+        )
+    assert modelled.jacobian is not None
+    slopes = where(measured, stencil.slopes[:, :split] * column(per_h), modelled.jacobian.T)
+    errors = divide(rounding(config, stencil)[0], stencil.changes[:, 0]) + stencil.reach**-2
+    found = found._replace(
+        gradient=slopes[:, 0],
+        measured=measured,
+        crooked=check.kinked,
+        errors=where(measured, errors, 0.0),
+    )
+    if config.residuals is not None:
+        slopes, residuals = divisor * slopes, divisor * outputs[:split]
+        found = found._replace(
+            gradient=2.0 * matvec(slopes, residuals),
+            hessian=2.0 * gram(slopes),
+            noise=divisor * found.noise,
+        )
+    if config.rows:
+        unit = divisor * divisor if config.residuals else 1.0
+        own, smooth = check.move.multipliers[-config.rows :], measured & ~check.kinked
+        found = found._replace(multipliers=unit * where(smooth, own, modelled.multipliers))
+    return found._replace(jacobian=slopes.T)
