@@ -53,15 +53,79 @@ def test_bad_files_get_clear_errors(path):
         path.write_bytes(content)
         with pytest.raises(ValueError, match="not a jnewuoa checkpoint, or it is truncated"):
             jn.load(path)
-    newer = json.dumps(json.loads(str(arrays["header"])) | {"version": 3})
+    newer = json.dumps(json.loads(str(arrays["header"])) | {"version": 4})
     for content, message in (
         ({"a": np.zeros(3)}, "not a jnewuoa checkpoint"),
-        (arrays | {"header": newer}, "version 3, which is newer"),
-        (arrays | {"search.trial.x": np.zeros(3)}, "damaged.*trial.x"),
+        (arrays | {"header": newer}, "version 4, which is newer"),
+        (arrays | {"method.course.x": np.zeros(3)}, "damaged.*course.x"),
+        ({name: a for name, a in arrays.items() if name != "best.x"}, "damaged.*best.x"),
     ):
         np.savez(path, **content)
         with pytest.raises(ValueError, match=message):
             jn.load(path)
+
+
+def of_another_method(path, without=()):
+    """The state in the file, had its method kept quite other fields."""
+    arrays = {n: a for n, a in np.load(path).items() if not n.startswith(("method.", *without))}
+    header = json.dumps(json.loads(str(arrays["header"])) | {"method_version": 0})
+    np.savez(path, **arrays | {"header": header, "method.other": np.ones(3)})
+    return jn.load(path)
+
+
+def told(count):
+    state = jn.init(X0)
+    for _ in range(count):
+        state = jn.tell(state, chrosen(np.asarray(jn.ask(state))))
+    return state
+
+
+@pytest.mark.parametrize("count", [0, 3, 40])
+def test_a_run_outlasts_its_method(path, count):
+    jn.save(path, state := told(count))
+    heir, asked = of_another_method(path), np.asarray(jn.ask(state))
+    for ours, theirs in zip(*(jax.tree.leaves(jn.result(s)) for s in (heir, state)), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-10, strict=True)
+    assert_same(jn.ask(heir), asked)
+    assert_same(jn.result(jn.tell(heir, -1.0)).x, asked)
+    jn.save(path, heir)
+    assert_same(jn.load(path), heir)
+
+    fun, radius = Logged(), np.load(path)["radius"]
+    found = jn.minimize(jn.blackbox(fun), heir)
+    assert found.success and found.fun < 1e-10 and found.nfev == count + len(fun.calls)
+    if count == 40:
+        best = jn.result(jn.tell(state, chrosen(asked))).x
+        assert radius.max() < 0.2
+        np.testing.assert_allclose(abs(fun.calls[1][0] - best).max(), radius[0], rtol=1e-6)
+
+
+def test_a_finished_run_of_another_method_goes_on_only_if_asked_for_more(path):
+    coarse = jn.minimize(BOX, X0, rhoend=1e-2, checkpoint=path)
+    heir = of_another_method(path)
+    again, fine = jn.minimize(BOX, heir), jn.minimize(BOX, heir, rhoend=1e-8)
+    assert (again.status, again.nfev, again.fun) == (coarse.status, coarse.nfev, coarse.fun)
+    assert fine.success and fine.fun < 1e-14 < coarse.fun
+
+
+def test_an_absent_member_means_its_default(path):
+    jn.save(path, told(12))
+    found = jn.result(of_another_method(path, without=("estimate.", "sample.", "varied")))
+    assert found.nfev == 12 and found.noise == 0 and np.isnan(found.hess).all()
+
+
+def test_the_lasting_part_holds_the_evaluations_without_padding(path):
+    def residuals(x):
+        return np.append(x - 1, x[0] * x[1] - 1)
+
+    found = jn.least_squares(jn.blackbox(residuals), X0, maxfev=7, checkpoint=path)
+    saved = np.load(path)
+    real = np.isfinite(saved["sample.points"]).all(axis=1)
+    assert real.sum() > X0.size
+    expected = [residuals(x) for x in saved["sample.points"][real]]
+    np.testing.assert_allclose(saved["sample.outputs"][real], expected, atol=1e-12)
+    np.testing.assert_array_equal(saved["best.outputs"], found.residuals)
+    np.testing.assert_allclose(saved["estimate.jac"], found.jac, atol=1e-12)
 
 
 def test_a_failed_write_keeps_the_old_file(path, monkeypatch):

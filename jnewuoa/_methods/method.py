@@ -50,6 +50,9 @@ class Start(NamedTuple):
     """A guess at the first step along each variable, (n,)."""
     strictness: Array
     """How many times the usual penalty a violation costs at first."""
+    radius: Any = None
+    sizes: Any = None
+    """As in `Request`, if it takes over from a descent in a checkpoint. They are only hints."""
 
 
 class Ending(NamedTuple):
@@ -112,6 +115,8 @@ class Method(NamedTuple):
     the next requests in order, whatever their values. With none, the request stands alone."""
     sample: Callable[[Problem, Any], tuple[Array, Array]]
     """(problem, search): for plots, the points that it holds, (m, n), and their mask."""
+    outputs: Callable[[Problem, Any], Array]
+    """(problem, search): for checkpoints, what it holds at those points, (m, k), or inf."""
     aim: Callable[[Any, Any, Any], Any]
     """(search, slot, x): request this one of the pending points instead, out of turn."""
     ending: Callable[[Problem, Any], Ending]

@@ -36,6 +36,25 @@ class Known(NamedTuple):
     """Whether x0 was among all that were given."""
 
 
+class Legacy(NamedTuple):
+    """What a run had learnt when it was saved, in terms that any version of a method can read."""
+
+    nfev: Any
+    verdict: Any
+    x: Any
+    is_open: Any
+    """The point that it asked for, and whether there was one."""
+    unit: Any
+    radius: Any
+    """Its first and its latest step along each variable, (n,)."""
+    sizes: Any
+    """As in a `Request`."""
+    points: Any
+    outputs: Any
+    """Those that its method held, or NaN, (m, n) and (m, k)."""
+    estimate: Any
+
+
 class Options(NamedTuple):
     """The options that may be traced, as flat arrays. None means "off"."""
 
@@ -54,6 +73,8 @@ class Options(NamedTuple):
     gtol: Any
     limits: Limits | None
     known: Known | None = None
+    legacy: Legacy | None = None
+    """Only in a run that another version of its method began."""
 
 
 def history_length(history: Any, maxfev: Any, n: int) -> int:

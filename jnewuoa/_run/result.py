@@ -21,9 +21,9 @@ from jnewuoa._problem.status import (
 )
 from jnewuoa._problem.trees import is_traced
 from jnewuoa._run.covariance import Doubt, covariance
+from jnewuoa._run.legacy import estimate_of
 from jnewuoa._run.record import History, reported
-from jnewuoa._run.state import State, problem_of
-from jnewuoa._supervisor import supervisor
+from jnewuoa._run.state import State
 from jnewuoa._xla.arrays import largest, where
 
 
@@ -146,8 +146,8 @@ def _on_host(tree: Any) -> list[Any]:
 
 def flat_result(state: State, aux: Any = None) -> Result:
     """The result of one run, with flat vectors for `x` and `grad`."""
+    estimate = estimate_of(state)
     state = dataclasses.replace(state, record=(record := reported(state.record, state.status)))
-    estimate = supervisor.estimate(problem_of(state), state.course, record.x)
     return Result(
         x=record.x,
         fun=where(record.score.is_failure, jnp.nan, record.fun),

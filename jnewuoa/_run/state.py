@@ -77,7 +77,7 @@ def request_of(state: State) -> Request:
     return supervisor.request(method_of(state), state.course)
 
 
-def field_names(state: State) -> list[str]:
+def field_names(state: Any) -> list[str]:
     """The names of the state's leaves, such as "record.nfev"."""
     paths = jax.tree.flatten_with_path(state)[0]
     return [jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in paths]

@@ -9,25 +9,23 @@ import uuid
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from jnewuoa._methods.table import METHODS
 from jnewuoa._problem.arrays import as_point
 from jnewuoa._problem.config import Config, Group
 from jnewuoa._problem.layout import Layout
-from jnewuoa._problem.limits import Limits
-from jnewuoa._problem.options import Known, Options
 from jnewuoa._problem.trees import is_traced
-from jnewuoa._run import machine
-from jnewuoa._run.known import known_size
-from jnewuoa._run.state import State, field_names
+from jnewuoa._run.state import State
 from jnewuoa._steps.geometry import GEOMETRIES
 from jnewuoa._storage.layouts import describe, names_of, rebuild, require_same_variables
-from jnewuoa._storage.migrations import MIGRATIONS
+from jnewuoa._storage.members import arrays_of, inherited_state, whole_state
+from jnewuoa._storage.migrations import lasting_part
 
 FORMAT = "jnewuoa checkpoint"
-VERSION = 2
+VERSION = 3
+# Raise it with any change to the fields that have no lasting name, or to what they mean.
+METHOD_VERSION = 1
 FilePath = str | os.PathLike[str]
 
 
@@ -48,13 +46,13 @@ def save(path: FilePath, state: State) -> None:
         raise TypeError("A traced state cannot be saved: call save outside jit, vmap and scan.")
     config = state.config
     header = {field.name: getattr(config, field.name) for field in dataclasses.fields(config)}
-    header |= {"format": FORMAT, "version": VERSION}
+    header |= {"format": FORMAT, "version": VERSION, "method_version": METHOD_VERSION}
     header |= {"layout": describe(config.layout), "dtype": config.dtype.name}
     header["residuals"] = config.residuals and describe(config.residuals)
     header["constraints"] = list(map(_describe_group, config.constraints))
     if names := names_of(config.layout):
         header["names"] = names
-    arrays = dict(zip(field_names(state), jax.device_get(jax.tree.leaves(state)), strict=True))
+    arrays: dict[str, Any] = arrays_of(state)
 
     path = Path(os.path.realpath(path))  # a link stays a link
     if not path.parent.is_dir():
@@ -119,11 +117,12 @@ def load(path: FilePath, like: Any = None) -> State:
             f"(up to {VERSION}). Upgrade jnewuoa."
         )
     try:
-        omitted: tuple[str, ...] = ()
-        for older in range(version, VERSION):
-            omitted += MIGRATIONS[older](header, arrays)
-        state = _assemble(header, arrays, omitted)
-    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        same_method = header.pop("method_version", None) == METHOD_VERSION
+        config = _config_of(header)
+        if version < VERSION:
+            arrays = lasting_part(version, config, arrays)
+        state = (whole_state if same_method else inherited_state)(config, arrays)
+    except (KeyError, TypeError, ValueError, AttributeError, IndexError) as error:
         raise ValueError(f"The checkpoint {path} is damaged: {error!r}.") from error
     return state if like is None else with_layout(state, Layout.of(as_point(like, "like"), 0, like))
 
@@ -141,9 +140,7 @@ def with_layout(state: State, layout: Layout) -> State:
     return dataclasses.replace(state, config=dataclasses.replace(state.config, layout=layout))
 
 
-def _assemble(
-    header: dict[str, Any], arrays: dict[str, np.ndarray], omitted: tuple[str, ...]
-) -> State:
+def _config_of(header: dict[str, Any]) -> Config:
     layout = rebuild(header["layout"], header.pop("names", None))
     header.update(layout=layout, dtype=np.dtype(header["dtype"]))
     header["residuals"] = header.get("residuals") and rebuild(header["residuals"])
@@ -152,38 +149,7 @@ def _assemble(
     if config.method not in METHODS or config.geometry not in (*GEOMETRIES, None):
         raise ValueError(f"unknown method {config.method} or geometry {config.geometry}")
 
-    def expected(name: str) -> Any:
-        if name == "known":
-            sizes = [(known_size(config), width) for width in (config.n, config.outputs)]
-            points, outputs = (jax.ShapeDtypeStruct(size, config.dtype) for size in sizes)
-            known = Known(points, outputs, jax.ShapeDtypeStruct((), bool))
-            return known if "options.known.points" in arrays else None
-        if name == "limits":
-            shapes = (config.linear, config.n), (config.rows,), (config.rows,), ()
-            kinds = (jax.ShapeDtypeStruct(shape, config.dtype) for shape in shapes)
-            return Limits(*kinds, jax.ShapeDtypeStruct((), bool)) if config.rows else None
-        if name in ("lower", "upper", "ftol", "gtol") and f"options.{name}" not in arrays:
-            return None
-        shape = (config.n,) if name in ("lower", "upper", "scale") else ()
-        return jax.ShapeDtypeStruct(
-            shape,
-            {"maxfev": np.int32, "automatic": bool, "has_rhobeg": bool}.get(name, config.dtype),
-        )
-
-    with jax.enable_x64(True):
-        template = jax.eval_shape(
-            lambda x0, options: machine.begin(config, x0, options),
-            expected("scale"),
-            Options(*map(expected, Options._fields)),
-        )
-    batch, leaves = arrays["status"].shape, []
-    for name, leaf in zip(field_names(template), jax.tree.leaves(template), strict=True):
-        if name not in arrays and name.startswith(omitted):
-            arrays[name] = np.zeros(batch + leaf.shape, leaf.dtype)
-        if arrays[name].shape != batch + leaf.shape or arrays[name].dtype != leaf.dtype:
-            raise ValueError(f"{name} has shape {arrays[name].shape} and type {arrays[name].dtype}")
-        leaves.append(arrays[name])
-    return jax.tree.unflatten(jax.tree.structure(template), leaves)
+    return config
 
 
 def _describe_group(group: Group) -> list[Any]:

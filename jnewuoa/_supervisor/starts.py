@@ -30,6 +30,14 @@ def misses_a_row(problem: Problem, x: Array) -> Array:
     return missed_rows(problem, x).any()
 
 
+def inherited(problem: Problem, start: Start) -> Start:
+    """The first descent after a run was taken over begins at the radius that it had reached."""
+    if (legacy := problem.options.legacy) is None:
+        return start
+    share = where(legacy.unit > 0, legacy.radius / legacy.unit, 0.0).max()
+    return start._replace(radius=where(problem.nfev - 1 <= legacy.nfev, share, 1.0))
+
+
 def after_check(
     problem: Problem,
     last: Start,

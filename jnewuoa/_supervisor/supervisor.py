@@ -107,6 +107,12 @@ def _noted(problem: Problem, watch: Watch, outputs: Array, wanted: Array) -> Wat
     return watch._replace(first_value=where(first, value, watch.first_value))
 
 
+def from_best(problem: Problem, watch: Watch) -> tuple[Watch, Array]:
+    """The watch of a run that begins at its best point, and the outputs there for a descent."""
+    watch = _noted(problem, watch, problem.best.outputs, jnp.array(True))
+    return watch, _divided(problem, watch.divisor, problem.best.outputs)
+
+
 def begin(problem: Problem, x0: Array) -> Course:
     """The course that asks for F(x0)."""
     count, real, known = jnp.int32(0), jnp.zeros((), x0.dtype), problem.options.known
@@ -363,7 +369,8 @@ def _restart(problem: Problem, course: Course) -> Course:
     watch = course.watch._replace(
         restarts=course.watch.restarts + 1, mark=_best(problem, course)[2], since=problem.nfev
     )
-    descent = method_of(problem).restart(problem, course.descent, course.start)
+    start = starts.inherited(problem, course.start)
+    descent = method_of(problem).restart(problem, course.descent, start)
     return course._replace(stage=Stage.DESCEND, watch=watch, descent=descent)
 
 

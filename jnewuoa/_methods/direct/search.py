@@ -230,6 +230,7 @@ def direct_method(parts: Parts) -> Method:
         request=_request,
         pending=_pending,
         sample=_sample,
+        outputs=lambda _problem, search: search.own.values[:, None],
         aim=_aim,
         ending=_ending,
         estimate=_estimate,

@@ -111,12 +111,16 @@ def restart(problem: Problem, old: Search, start: Start) -> Search:
     search = _blank(
         problem,
         frame._replace(allowance=old.model.frame.allowance),
-        jnp.array(True),
+        jnp.array(True) if start.radius is None else start.radius >= 1,
         start.strictness,
     )
+    if start.radius is not None:
+        rho = jnp.minimum(jnp.maximum(start.radius, 10 * last_rho(options, frame)), 1.0)
+        search = update(search, radii={"rho": rho, "radius": rho})
     surrogate, model = surrogate_of(config), search.model
     if old.model.outputs is not None:  # the best point's feasibility rests on these
-        model = update(model, outputs={"sizes": old.model.outputs.sizes})
+        sizes = old.model.outputs.sizes if start.sizes is None else start.sizes
+        model = update(model, outputs={"sizes": sizes})
     values = jnp.full_like(model.points.values, surrogate.value_of(problem, model, start.outputs))
     model = surrogate.with_outputs(
         model, lambda table: jnp.broadcast_to(start.outputs, table.shape)

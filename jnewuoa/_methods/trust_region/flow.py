@@ -118,6 +118,11 @@ def sample(problem: Problem, search: Search) -> tuple[Array, Array]:
     ), points.active
 
 
+def held_outputs(problem: Problem, search: Search) -> Array:
+    table = surrogate_of(problem.config).outputs_of(search.model)
+    return where(search.model.points.values[:, None] < np.inf, table, np.inf)
+
+
 def aim(search: Search, slot: Array, x: Array) -> Search:
     return update(search, trial={"slot": slot, "x": x})
 
@@ -162,6 +167,7 @@ TRUST_REGION = Method(
     request=request,
     pending=pending,
     sample=sample,
+    outputs=held_outputs,
     aim=aim,
     ending=ending,
     estimate=estimate,
