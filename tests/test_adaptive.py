@@ -6,9 +6,7 @@ import pytest
 import scipy.optimize
 
 import jnewuoa as jn
-from jnewuoa._model.quadratic import DEFLATION, deflation
 from tests.helpers import WIDE, X0, assert_same, chrosen, quadratic, random_matrix, solve, stiff
-from tests.test_model import factored
 
 
 def test_it_saves_evaluations_on_ill_conditioned_problems_at_the_same_accuracy():
@@ -91,16 +89,6 @@ def test_strict_promotion_with_a_survey_and_a_box(dtype):
 def test_little_is_spent_on_gains_that_rounding_would_hide():
     plain, raised = (solve(lambda x, c=c: c + chrosen(x), rhoend=1e-10)[0] for c in (0, 1e4))
     assert raised.success and chrosen(raised.x) < 1e-10 and raised.nfev < plain.nfev + 20
-
-
-def test_deflation_follows_a_fall_in_curvature_and_never_a_rise():
-    offsets = np.random.default_rng(0).standard_normal((9, 4))
-    inverse, rises = factored(offsets), (offsets**2).sum(axis=1)
-    seen = offsets.T @ ((inverse.factor.T @ inverse.factor @ rises)[:, None] * offsets)
-    tenth = 0.1 * np.sum(seen**2) / 2  # the trend of an update that adds a tenth of what is seen
-    assert deflation(inverse, rises, -tenth) == pytest.approx(np.exp(-0.1 * DEFLATION))
-    assert deflation(inverse, rises, tenth) == deflation(inverse, rises, np.nan) == 1
-    assert deflation(inverse, 0 * rises, -1.0) == 1
 
 
 def test_noisy_spends_its_budget_and_ends_nearer():

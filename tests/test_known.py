@@ -24,14 +24,14 @@ def sweep(count):
 @pytest.mark.parametrize("method", ["adaptive", "newuoa", "cobyla", "nelder-mead", "pattern"])
 def test_a_history_is_not_paid_for_again(method):
     options = {"method": method, "maxfev": 20_000, **LIMITS}
-    saved = 0  # one run's count is chaotic
+    saved = []  # one run's count is chaotic
     for x0 in np.random.default_rng(0).uniform(0.5, 2.0, (12, 4)):
         first = jn.minimize(BOX, x0, **options | {"maxfev": 45}, history=True)
         res = jn.minimize(jn.blackbox(fun := Logged()), x0, known=first.history, **options)
         assert res.success and res.fun < 1e-8 and res.nfev == len(fun.calls)
         assert not {*map(tuple, fun.points)} & {*map(tuple, np.asarray(first.history.x))}
-        saved += int(jn.minimize(BOX, x0, **options).nfev) - int(res.nfev)
-    assert saved > 0
+        saved.append(int(jn.minimize(BOX, x0, **options).nfev) - int(res.nfev))
+    assert np.median(saved) > 0
 
 
 def test_duplicates_failures_and_points_outside_the_box_among_ten_thousand():

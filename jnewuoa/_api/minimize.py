@@ -83,7 +83,7 @@ def minimize(
         constraints: a `LinearConstraint`, a `NonlinearConstraint` or an iterable of them. SciPy's
             classes and dicts are accepted too. The start need not be feasible. Default: none.
         ctol: the violation that counts as none, in a constraint's own units, and never less than
-            its rounding error. Default: 1e-8.
+            its rounding error. Default: 1e-8, times the constraint's size if that is below 1.
         scale: the typical size of each variable, shaped like `x0`. Radii are in units of it.
             Default: with no `rhobeg` either, the default method finds them; otherwise 1. True
             means the default, as an omitted key does, and False means 1.

@@ -9,14 +9,13 @@ from jax import Array
 from jnewuoa._problem.config import Config
 from jnewuoa._problem.options import Options
 from jnewuoa._problem.problem import Problem
+from jnewuoa._xla.control import codes
 
 
 class Waiting:
     """What a method has put off. Rare chores compile unoptimized, to shorten the first call."""
 
-    NOTHING = np.int32(0)
-    USUAL_CHORE = np.int32(1)
-    RARE_CHORE = np.int32(2)
+    NOTHING, USUAL_CHORE, RARE_CHORE = codes(3)
 
 
 class Request(NamedTuple):
@@ -92,8 +91,8 @@ class Estimate(NamedTuple):
 class Method(NamedTuple):
     """Plain functions of a *search*: a pytree of the method's own, whose shapes never change.
 
-    A method neither counts evaluations nor keeps the best point, the history or the budget. Nor does
-    it check its ending, or start again by itself.
+    A method neither counts evaluations nor keeps the best point, the history or the budget. Nor
+    does it check its ending, or start again by itself.
     """
 
     configure: Callable[[Config, Mapping[str, Any]], Config]

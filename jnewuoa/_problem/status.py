@@ -50,7 +50,7 @@ class Status(IntEnum):
 SUCCESSES = (Status.CONVERGED, Status.TARGET, Status.FTOL, Status.GTOL)
 
 
-def code(status: Status) -> np.int32:
+def code(status: Status) -> Any:
     return np.int32(status)
 
 

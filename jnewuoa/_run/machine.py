@@ -74,7 +74,7 @@ def advance(
             config, state.memory, state.record.nfev, asked.x, evaluation.outputs, wanted
         )
         state = replace(state, memory=memory)
-    if (limits := state.options.limits) is not None:
+    if (limits := state.options.limits) is not None and state.record.spans is not None:
         spans = where(wanted, spans_at(config, limits, asked.x, evaluation.outputs), 0.0)
         state = replace(
             state, record=state.record._replace(spans=jnp.maximum(spans, state.record.spans))

@@ -76,8 +76,8 @@ class Result:
     their bounds: positive at an upper limit, and negative at a lower one. That of an equality
     with `keep_feasible` is NaN, since F was never seen beside it."""
     noise: Any = 0.0
-    """The deviation of one evaluation near `x`, or 0 if no noise was seen. For a fit it is that of a
-    residual."""
+    """The deviation of one evaluation near `x`, or 0 if no noise was seen. For a fit it is that of
+    a residual."""
     _infeasibility: Any = None
     _fit: Any = None
     """For `covariance`: the variables that are not fixed, a `Doubt`, the residuals' length, and
@@ -119,7 +119,8 @@ class Result:
         """
         if self.jac is None:
             raise ValueError("covariance() needs a fit by least_squares, or with residuals=True.")
-        return covariance(self.jac, self._fit[2], *self._fit[:2], self._fit[3])
+        free, doubt, norm, errors = self._fit
+        return covariance(self.jac, norm, free, doubt, errors)
 
     def __repr__(self) -> str:
         shown = {"x": self.x, "fun": self.fun, "nfev": self.nfev, "status": self._status}

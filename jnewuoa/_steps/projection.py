@@ -1,8 +1,8 @@
 """The nearest point of a polyhedron.
 
 This is the dual method of Goldfarb and Idnani, *A numerically stable dual method for solving
-strictly convex quadratic programs* (1983), with the identity for the Hessian. It begins at the point
-itself and takes in one violated row after another, so it costs nothing where none is.
+strictly convex quadratic programs* (1983), with the identity for the Hessian. It begins at the
+point itself and takes in one violated row after another, so it costs nothing where none is.
 """
 
 from collections.abc import Callable

@@ -10,13 +10,14 @@ knows nothing of the method that found the point.
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jnewuoa._problem.config import Config
+from jnewuoa._problem.limits import kept_rows
 from jnewuoa._problem.problem import Problem
 from jnewuoa._problem.status import Status, code, is_success
 from jnewuoa._supervisor import design as designs
@@ -40,7 +41,7 @@ from jnewuoa._xla.arrays import (
     take,
     where,
 )
-from jnewuoa._xla.control import select, when
+from jnewuoa._xla.control import NO, YES, codes, select, when
 
 # A gain counts if it is this share of F, and this share of how far F stood from zero at first.
 # However vast F was then, the last figure counts.
@@ -52,7 +53,8 @@ ACCURACIES = 30.0
 # The mixed derivatives are measured if they add this share to the run, or if there is cause: a step
 # that is not short, noise, or variables that never moved, when the pairs are at most this many.
 PAIRS_SHARE, FEW_PAIRS = 0.1, 100
-# The first radius in reaches: where F is smooth, for a fit, and at a kink. A wall takes it below the last.
+# The first radius in reaches: where F is smooth, for a fit, and at a kink. A wall takes it below
+# the last.
 RADIUS, FIT_RADIUS, KINK_RADIUS, LEAST_RADIUS = 0.1, 1.0, 5e-4, 1e-8
 # Only planes within this many reaches prove a minimum, since F need not be convex.
 LOCAL = 1e-3
@@ -75,7 +77,11 @@ DEGENERATE = 1e4
 class Stage:
     """What the design's points are for."""
 
-    AXES, SHAPE, NOISE, PAIRS, SLOPES, TRIAL, SOLVE, DONE = map(np.int32, range(8))
+    AXES, SHAPE, NOISE, PAIRS, SLOPES, TRIAL, SOLVE, DONE = codes(8)
+
+
+# The turn of a stage that has yet to ask for its first design.
+UNBEGUN: Any = np.int32(-1)
 
 
 class Brief(NamedTuple):
@@ -142,7 +148,7 @@ def blank(problem: Problem) -> Check:
 
 
 def begin(problem: Problem, brief: Brief, x: Array, outputs: Array, unit: Array) -> Check:
-    """The check of x. `unit` is about as far as each variable can move before F changes its ways."""
+    """The check of x. `unit` is about how far each variable can move before F changes its ways."""
     config, check, size = problem.config, blank(problem), lax.abs(x)
     size = where(size > ACCURACIES * brief.accuracy, lax.min(size, unit), unit)
     usual = lax.max(share_of(config.dtype) * size, stencils.LEAST_ULPS * config.eps * abs(x))
@@ -152,7 +158,7 @@ def begin(problem: Problem, brief: Brief, x: Array, outputs: Array, unit: Array)
         stage=Stage.AXES,
         stencil=stencil._replace(lengths=stencil.usual),
         radius=radius,
-        turn=np.int32(-1),
+        turn=UNBEGUN,
     )
 
 
@@ -166,6 +172,13 @@ def negligible(problem: Problem, brief: Brief, value: Array) -> Array:
     if (ftol := problem.options.ftol) is not None:
         gain += where(brief.claim == code(Status.FTOL), ftol * jnp.maximum(abs(value), 1.0), 0.0)
     return gain
+
+
+def within_gtol(problem: Problem, brief: Brief, move: Array) -> Array | float:
+    """What this move may gain where the slopes are as small as is claimed."""
+    if (gtol := problem.options.gtol) is None:
+        return 0.0
+    return where(brief.claim == code(Status.GTOL), gtol * abs(move).sum(), 0.0)
 
 
 def in_value(config: Config, stencil: Stencil, errors: Array) -> Array:
@@ -190,7 +203,7 @@ def _fall(config: Config, brief: Brief, stencil: Stencil) -> Array:
     return lax.max(abs(value), brief.first_value - value)
 
 
-def _asking(check: Check, stage: np.int32, moves: Array, wanted: Array) -> Check:
+def _asking(check: Check, stage: Any, moves: Array, wanted: Array) -> Check:
     design = check.design._replace(points=row(check.stencil.x) + moves, pending=wanted)
     turn = where(check.stage == stage, check.turn + 1, np.int32(0))
     return check._replace(stage=stage, turn=turn, design=design)
@@ -205,9 +218,7 @@ def _done(check: Check, condition: Array, verdict: Array | np.int32) -> Check:
 
 def _afresh(check: Check) -> Check:
     """Measure the axes again, unless that has been done too often."""
-    again = check._replace(
-        stage=Stage.AXES, turn=np.int32(-1), moves=check.moves + 1, paired=np.False_
-    )
+    again = check._replace(stage=Stage.AXES, turn=UNBEGUN, moves=check.moves + 1, paired=NO)
     return _done(again, check.moves >= MOST_MOVES, code(Status.RUNNING))
 
 
@@ -217,17 +228,23 @@ def _axes(problem: Problem, brief: Brief, check: Check) -> Check:
     stencil, again, failed = stencils.read_axes(
         problem, check.stencil, check.design, check.turn, fall
     )
-    check = check._replace(stencil=stencil)
+    # A variable with no room to move alone is left to another descent, unless F fails close by.
+    blind = jnp.any((stencil.usual > 0) & (stencil.h == 0))
+    wall = (
+        blind
+        & (check.turn >= 0)
+        & jnp.any((check.stencil.nodes != 0) & ~check.design.sound[: 2 * n])
+    )
+    check = check._replace(stencil=stencil, wall=check.wall | wall)
+    failed |= blind & check.wall
     asking = _asking(
         check, Stage.AXES, stencils.axis_moves(config, stencil.nodes), padded(config, again)
     )
-    # A variable with no room to move alone is left to another descent.
-    blind = jnp.any((stencil.usual > 0) & (stencil.h == 0))
     onward = _done(
         check._replace(
             stage=Stage.SHAPE,
-            turn=np.int32(-1),
-            in_doubt=blind,
+            turn=UNBEGUN,
+            in_doubt=blind & ~failed,
             stencil=stencils.drawn_in(config, stencil),
         ),
         failed | blind,
@@ -315,10 +332,10 @@ def _noise(problem: Problem, _: Brief, check: Check) -> Check:
         reach *= jnp.minimum(divide(0.1 * largest(changes), changes, 1.0), 1e3).clip(1.0)
     kinked = check._replace(
         stage=Stage.SLOPES,
-        turn=np.int32(-1),
-        kinked=np.True_,
-        advanced=np.True_,
-        radius=np.asarray(KINK_RADIUS, config.dtype),
+        turn=UNBEGUN,
+        kinked=YES,
+        advanced=YES,
+        radius=jnp.asarray(KINK_RADIUS, config.dtype),
         stencil=stencil._replace(reach=reach),
     )
     return select(noisy.any(), wider, kinked)
@@ -344,9 +361,7 @@ def _pairs(problem: Problem, _: Brief, check: Check) -> Check:
     wanted = (h != 0) & (matvec(table, abs(h)) > 0)
     moves = (table + np.eye(n, dtype=config.dtype)) * row(h)
     asking = _asking(check, Stage.PAIRS, padded(config, moves), padded(config, wanted))
-    return select(
-        check.turn + 1 < n // 2, asking, check._replace(stage=Stage.SOLVE, paired=np.True_)
-    )
+    return select(check.turn + 1 < n // 2, asking, check._replace(stage=Stage.SOLVE, paired=YES))
 
 
 def _slopes(problem: Problem, _: Brief, check: Check) -> Check:
@@ -354,24 +369,20 @@ def _slopes(problem: Problem, _: Brief, check: Check) -> Check:
     config, n, stencil, design = problem.config, problem.config.n, check.stencil, check.design
     options, eps, h = problem.options, config.eps, stencil.h
     trial = stencil.x + where(check.advanced, 0.0, check.move.step * h)
-    jitter = (
-        JITTER
-        * scattered(n, problem.nfev % 1000, config.dtype)
-        * lax.sign(h)
-        * lax.min(abs(h), stencil.usual)
-    )
+    error = divide(1e3 * stencils.rounding(config, stencil)[0], largest(stencil.changes[:, 0]))
+    share = jnp.clip(error, 0.1 * share_of(config.dtype), 0.01)
+    # The plane must be that of the trial's own piece, so a short step gets little jitter.
+    size = lax.max(0.3 * largest(check.move.step), 30 * share)
+    size = where(check.advanced, JITTER, jnp.minimum(size, JITTER))
+    turn, signs = problem.nfev % 1000, lax.sign(h)
+    jitter = size * scattered(n, turn, config.dtype) * lax.min(abs(h), stencil.usual)
+    if not kept_rows(config).any():
+        signs *= lax.sign(scattered(n, 3 * turn + 1, config.dtype) - 0.55)
+    jitter *= signs
     if options.lower is not None:
         trial = jnp.clip(trial, options.lower, options.upper)
-        jitter = where(
-            (trial + 2 * jitter > options.upper) | (trial + 2 * jitter < options.lower),
-            -jitter,
-            jitter,
-        )
-    share = jnp.clip(
-        divide(1e3 * stencils.rounding(config, stencil)[0], largest(stencil.changes[:, 0])),
-        0.1 * share_of(config.dtype),
-        0.01,
-    )
+        beyond = (trial + 2 * jitter > options.upper) | (trial + 2 * jitter < options.lower)
+        jitter = where(beyond, -jitter, jitter)
     nudges = lax.sign(jitter) * lax.max(share * abs(h), 8 * eps * abs(trial))
     moves = row(trial + jitter - stencil.x) + padded(
         config, np.eye(n + 1, n, dtype=config.dtype) * row(nudges)
@@ -386,9 +397,7 @@ def _slopes(problem: Problem, _: Brief, check: Check) -> Check:
     sound = design.sound[n] & jnp.all(design.sound[:n] | (h == 0))
     bundle, slot = joint.with_plane(problem, check.bundle, x, outputs, slopes)
     # A plane that passes far below x shows curvature or a wall, and then the radius was too long.
-    depths = joint.depths(stencil, value_at(config, stencil.outputs), bundle).reshape(
-        len(bundle.values), -1
-    )
+    depths = joint.depths(problem, stencil, bundle).reshape(len(bundle.values), -1)
     depths, heights = take(depths, slot, axis=1), take(bundle.values, slot, axis=1)
     bent = (depths[0] > 3 * check.move.gain) | jnp.any(
         (heights[1:] > 0) & (depths[1:] > 0.3 * heights[1:])
@@ -436,7 +445,7 @@ def _trial(problem: Problem, brief: Brief, check: Check) -> Check:
         wall=where(taken, check.wall, leapt),
     )
     slopes = check.kinked & (taken | ~leapt)
-    onward = check._replace(stage=where(slopes, Stage.SLOPES, Stage.SOLVE), turn=np.int32(-1))
+    onward = check._replace(stage=where(slopes, Stage.SLOPES, Stage.SOLVE), turn=UNBEGUN)
     # A step that the radius has cut short is the beginning of a descent.
     moved = _done(_afresh(check), move.limited, code(Status.RUNNING))
     onward = select(taken & ~check.kinked, moved, onward)
@@ -522,8 +531,7 @@ def _solve(problem: Problem, brief: Brief, check: Check) -> Check:
     small += where(
         kinked, 0.03 * dot(abs(stencil.firsts[:, 0]), divide(brief.accuracy, abs(stencil.h))), blur
     )
-    if (gtol := problem.options.gtol) is not None:
-        small += where(brief.claim == code(Status.GTOL), gtol * moves.sum(), 0.0)
+    small += within_gtol(problem, brief, moves)
     short = (
         jnp.all(moves <= lax.max(abs(stencil.h), ACCURACIES * brief.accuracy)) & ~kinked & ~widened
     )
@@ -570,21 +578,22 @@ def _solve(problem: Problem, brief: Brief, check: Check) -> Check:
     far = away > config.n * LOCAL**2
     nearer = check._replace(
         stage=Stage.SLOPES,
-        turn=np.int32(-1),
+        turn=UNBEGUN,
         bundle=bundle._replace(values=where(row(far), np.inf, bundle.values)),
-        radius=jnp.minimum(check.radius, KINK_RADIUS),
-        advanced=np.True_,
+        radius=where(settled, jnp.minimum(check.radius, KINK_RADIUS), KINK_RADIUS),
+        advanced=YES,
     )
-    onward = select(kinked & settled & jnp.any(far & (bundle.idle == 0)), nearer, onward)
-    paired = check._replace(stage=Stage.PAIRS, turn=np.int32(-1))
+    # Far planes prove nothing, and their errors spoil a short step.
+    near = settled | (~check.advanced & (length < 0.01 * LOCAL))
+    onward = select(kinked & near & jnp.any(far & (bundle.idle == 0)), nearer, onward)
+    paired = check._replace(stage=Stage.PAIRS, turn=UNBEGUN)
     return select(_wants_pairs(problem, brief, check, ~(settled | spent) | widened), paired, onward)
 
 
 def judge(problem: Problem, brief: Brief, check: Check) -> Check:
     """Take in a design that is complete, and go on toward the next or the verdict.
 
-    A stage whose turn is negative has yet to ask for its first design. If the check stops there,
-    its design has nothing pending, and it is judged again.
+    It may stop with nothing pending, and is then to be called again.
     """
 
     def go(stage: np.int32, work: Callable[[Problem, Brief, Check], Check], check: Check) -> Check:

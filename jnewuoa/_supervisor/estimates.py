@@ -7,7 +7,7 @@ from jax import Array
 from jnewuoa._methods.method import Estimate
 from jnewuoa._problem.problem import Problem
 from jnewuoa._supervisor.check import Check
-from jnewuoa._supervisor.stencil import is_widened, rounding
+from jnewuoa._supervisor.stencil import CROOKED, is_widened, rounding
 from jnewuoa._xla.arrays import column, divide, gram, matvec, outer, row, where
 
 # The differences hold for a point within this many h of where they were taken.
@@ -50,7 +50,7 @@ def finished(
     found = found._replace(
         gradient=slopes[:, 0],
         measured=measured,
-        crooked=check.kinked,
+        crooked=check.kinked | jnp.any(stencil.reach * CROOKED < 1),
         errors=where(measured, errors, 0.0),
     )
     if config.residuals is not None:

@@ -1,9 +1,9 @@
 """The move of all the variables together that the measurements say is best.
 
-Where F is smooth it is Newton's step, or Gauss and Newton's, within the linearized constraints. At a
-kink it is the step of a proximal bundle method (Kiwiel, *Proximity control in bundle methods for
-convex nondifferentiable minimization*, 1990): F is the greatest of some tangent planes. Both are the
-nearest point of a polyhedron, in variables that make the Hessian the identity.
+Where F is smooth it is Newton's step, or Gauss and Newton's, within the linearized constraints. At
+a kink it is the step of a proximal bundle method (Kiwiel, *Proximity control in bundle methods for
+convex nondifferentiable minimization*, 1990): F is the greatest of some tangent planes. Both are
+the nearest point of a polyhedron, in variables that make the Hessian the identity.
 """
 
 from typing import NamedTuple
@@ -17,7 +17,7 @@ from jnewuoa._problem.limits import outside, times
 from jnewuoa._problem.problem import Problem
 from jnewuoa._steps.exact import inverse_root, orthonormalizer
 from jnewuoa._steps.projection import project
-from jnewuoa._supervisor.stencil import Stencil, flat_axes
+from jnewuoa._supervisor.stencil import Stencil, flat_axes, value_at
 from jnewuoa._xla.arrays import (
     column,
     column_max,
@@ -56,7 +56,7 @@ SQUARINGS = 12
 
 
 class Bundle(NamedTuple):
-    """Tangent planes of F, and with nonlinear constraints of the one most violated at each point."""
+    """Tangent planes of F, and of the nonlinear constraint most violated at each point."""
 
     points: Array
     """Where each was measured, (p, n)."""
@@ -160,14 +160,17 @@ def offsets(stencil: Stencil, bundle: Bundle) -> Array:
     return (row(stencil.x) - bundle.points) * row(where(stencil.h != 0, 1 / stencil.h, 0.0))
 
 
-def depths(stencil: Stencil, value: Array, bundle: Bundle) -> Array:
+def depths(problem: Problem, stencil: Stencil, bundle: Bundle) -> Array:
     """How far below F(x) each plane of F passes, and how far inside its limit each other one.
 
     One that passes on the wrong side, as it can if the function is not convex, is reflected.
     """
     away, found = offsets(stencil, bundle), []
-    for level, values, slopes in zip((value, 0.0), bundle.values, bundle.slopes, strict=False):
-        depth = lax.abs(level - values - row_sums(slopes * away))
+    value = value_at(problem.config, stencil.outputs)
+    for side, (values, slopes) in enumerate(zip(bundle.values, bundle.slopes, strict=True)):
+        depth = (0.0 if side else value) - values - row_sums(slopes * away)
+        missed = 1.01 * largest(curved_misses(problem, stencil.outputs)) if side else 0.0
+        depth = where(depth < -missed, -depth, depth)
         found.append(where(depth < np.inf, depth, np.inf))
     return lax.concatenate(found, 0)
 
@@ -209,8 +212,8 @@ def joint_move(
     """The move within `radius` reaches. A gain of `negligible` over a whole reach is no gain."""
     config, n, reach = problem.config, problem.config.n, stencil.reach
     eye, planes = np.eye(n, dtype=config.dtype), bundle.idle.size
-    value, gradient = value_and_gradient(config, stencil.outputs, stencil.slopes)
-    below = depths(stencil, value, bundle)
+    _, gradient = value_and_gradient(config, stencil.outputs, stencil.slopes)
+    below = depths(problem, stencil, bundle)
     base = near_argmax(-below[:planes])
     gradient = where(kinked, take(bundle.slopes[0], base), gradient)
     # Everything is in a unit of F that keeps products in range.
@@ -233,6 +236,10 @@ def joint_move(
     cuts = [(bundle.slopes[0] / unit - row(gradient)).T, *(side.T for side in bundle.slopes[1:])]
     depth = where(indices(below.size) < planes, below / unit - lowest, below)
     all_normals = jnp.concatenate([normals, *cuts], axis=1)
+    if config.nonlinear:
+        depth = lax.max(
+            depth, -0.5 * radius * column_max(abs(all_normals[:, count:]) * column(reach))
+        )
     all_lower = jnp.pad(lower, (0, below.size), constant_values=-np.inf)
     all_upper = jnp.concatenate([upper, where(kinked, depth, np.inf)])
     places = indices(all_upper.size)
@@ -358,7 +365,7 @@ def bent_inward(problem: Problem, stencil: Stencil, move: Move) -> Array:
 
 
 def least_curved(hessian: Array, toward: Array) -> tuple[Array, Array]:
-    """The part of a direction along which the curvature is least, and that as a share of the most."""
+    """The part of a direction that is least curved, and its curvature as a share of the most."""
     eye = np.eye(toward.size, dtype=toward.dtype)
     hessian *= divide(1.0, largest(row_sums(lax.abs(hessian))))
 

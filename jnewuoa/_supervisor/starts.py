@@ -17,7 +17,8 @@ from jnewuoa._xla.arrays import column, divide, largest, matmul, norm, row, row_
 SEARCHES, WIDENING = 2, 4.0
 # After an infeasible ending, violations cost this much more, and the units are this share of x.
 STRICTER, CAUTIOUS_STEP = 100.0, 0.1
-# With no feasible point to go on from, it goes back this share of the way, and then five times that.
+# With no feasible point to go on from, it goes back this share of the way, and then five times
+# that.
 BACK_OFF = 0.1
 # A fit's unit is this share of the move that would change its residuals wholly, or bend them.
 FIT_SHARE = 0.1

@@ -42,10 +42,11 @@ LEAP = 1e-2
 ABOVE_NOISE = 30.0
 # Residuals are crooked along an axis if their second difference is this share of their first.
 CROOKED = 0.03
-# The point that tests for smoothness lies this share of h away. The slopes may miss it by the second.
+# The point that tests for smoothness lies this share of h away. The slopes may miss it by the
+# second.
 NEAR, SMOOTH = 1e-3, 3e-3
-# One such point misses a kink in a few cases of a hundred. So there are this many if neither the slope
-# nor the curvature along some axis is below this share of both.
+# One such point misses a kink in a few cases of a hundred. So there are this many if neither the
+# slope nor the curvature along some axis is below this share of both.
 NEAR_POINTS, KINKED = 3, 0.02
 
 
@@ -124,7 +125,7 @@ def rises(config: Config, outputs: Array, table: Array) -> Array:
 
 
 def rounding(config: Config, stencil: Stencil) -> Array:
-    """The error in each channel: its noise, and the rounding of its value and of the terms in it."""
+    """The error in each channel: its noise, and the rounding of its value and of its terms."""
     spans = divide(lax.abs(stencil.x), lax.abs(stencil.h))
     terms = channels(config, stencil.outputs) + vecmat(spans, channels(config, stencil.slopes))
     return config.eps * terms + stencil.noise
@@ -139,8 +140,10 @@ def _rooms(problem: Problem, x: Array) -> tuple[Array, Array]:
     if kept.any():
         assert options.limits is not None
         matrix, lower, upper = (part[: kept.size] for part in options.limits[:3])
-        levels, rates = times(matrix, x), where(column(kept), matrix, 0.0)
-        under, over = (column(jnp.maximum(gap, 0)) for gap in (levels - lower, upper - levels))
+        levels, rates = times(matrix, x), where(column(jnp.asarray(kept)), matrix, 0.0)
+        least = LEAST_ULPS * problem.config.eps * times(abs(matrix), abs(x))
+        gaps = levels - lower, upper - levels
+        under, over = (column(where(gap > least, gap, 0.0)) for gap in gaps)
         below, above = (
             jnp.minimum(room, -column_max(-divide(where(rates > 0, a, b), abs(rates), np.inf)))
             for room, a, b in ((below, under, over), (above, over, under))
@@ -260,7 +263,7 @@ def _growth(problem: Problem, stencil: Stencil) -> tuple[Array, Array]:
             outgrown * (stencil.reach > config.eps**-0.375).astype(config.dtype),
         )
         even = lax.min(even, 1e-3 * stencil.reach)
-        longer = (even > GROWTH) & ~faint
+        longer = (even > GROWTH) & ~faint & (needed[0] > 0)
         return faint, where(faint, factors, where(longer, even, 1.0))
     return faint, where(faint, factors, 1.0)
 
@@ -300,6 +303,9 @@ def read_axes(
         lax.max(factors * stencil.lengths, least),
         stencil.lengths,
     )
+    if config.residuals is not None:  # one that was seen to act linearly keeps pace with its size
+        linear = (turn < 0) & (stencil.reach > config.eps**-0.375)
+        lengths = where(linear, lax.max(lengths, share_of(config.dtype) * abs(stencil.x)), lengths)
     lengths = where(stencil.usual > 0, lengths, 0.0)
     kept = where(spoilt & (turn < RETRIES), FLIP * nodes, nodes)
     moved = placed(
@@ -330,7 +336,7 @@ def drawn_in(config: Config, stencil: Stencil) -> Stencil:
 
 
 def pair_table(n: int, gap: Array, dtype: np.dtype) -> Array:
-    """For each axis i, a row that marks the axis i + gap, going round; or none, if it is a repeat."""
+    """For each axis i, a row that marks the axis i + gap, going round; or none, for a repeat."""
     ahead = lax.rem(column(indices(n)) + gap, np.int32(n)) == row(indices(n))
     return (ahead & column((2 * gap < n) | (indices(n) < gap))).astype(dtype)
 
@@ -352,7 +358,7 @@ def near_steps(config: Config) -> Array:
 
 
 def looks_kinked(stencil: Stencil) -> Array:
-    """At a smooth minimum the curvature dwarfs the slope, and on a limit the slope the curvature."""
+    """At a smooth minimum the curvature dwarfs the slope, and on a limit the reverse."""
     bends = abs(stencil.bends)
     slopes = abs(stencil.firsts - 0.5 * stencil.bends)
     return (

@@ -25,24 +25,29 @@ from jnewuoa._supervisor import check as checks
 from jnewuoa._supervisor import design as designs
 from jnewuoa._supervisor import estimates, starts
 from jnewuoa._supervisor.check import Brief, Check
+from jnewuoa._supervisor.joint import curved_misses
 from jnewuoa._supervisor.stencil import value_at
 from jnewuoa._xla.arrays import dot, indices, largest, where
-from jnewuoa._xla.control import select, when
+from jnewuoa._xla.control import codes, select, when
 
 # A run ends after this many chores, and more for each variable, with no evaluation between them.
 MAX_STREAK, STREAK_PER_VARIABLE = 200, 30
-# A descent with many outputs is crawling if one stage takes this many evaluations for each variable.
+# A descent with many outputs is crawling if one stage takes this many evaluations for each
+# variable.
 CRAWL = 15
 # Descents that end infeasible, or beside a wall, are followed by at most this many more in a row.
 MOST_SETBACKS = 3
 # Beside a wall, a descent that lowers F by less than this share is such a setback.
 CREEP = 1e-3
-# The best value is the luckiest of many, so it counts only if it is this many times the noise lower.
+# A constraint fails where it is this many times its own terms.
+SPIKE = 1e20
+# The best value is the luckiest of many, so it counts only if it is this many times the noise
+# lower.
 LUCK = 10.0
 
 
 class Stage:
-    DESCEND, CHECK, SEEK, RESTART, ENDED = map(np.int32, range(5))
+    DESCEND, CHECK, SEEK, RESTART, ENDED = codes(5)
 
 
 class Watch(NamedTuple):
@@ -152,7 +157,11 @@ def absorb(problem: Problem, course: Course, outputs: Array, wanted: Array) -> C
     )
     outputs = _divided(problem, watch.divisor, outputs)
     descent = method_of(problem).absorb(problem, course.descent, outputs, wanted & descending)
-    design = when(wanted & ~descending, lambda d: designs.told(d, outputs), course.check.design)
+    design = when(
+        wanted & ~descending,
+        lambda d: designs.told(d, _unspiked(problem, course, outputs)),
+        course.check.design,
+    )
     course = course._replace(
         watch=watch, descent=descent, check=course.check._replace(design=design)
     )
@@ -256,6 +265,9 @@ def _after_descent(problem: Problem, course: Course) -> Course:
     confirmed = course.check.in_doubt & ~(
         value < watch.mark - checks.negligible(problem, course.brief, value)
     )
+    if problem.config.residuals is not None:  # or its Jacobian would not be that at its result
+        stencil = course.check.stencil
+        confirmed &= jnp.all(abs(x - stencil.x) <= abs(stencil.h))
     earlier, hopeless = _ended(course, confirmed, course.brief.claim), jnp.array(False)
     if problem.config.rows:
         # It may have strayed for too low a penalty. A feasible point is checked in its place.
@@ -281,20 +293,16 @@ def _checked(problem: Problem, course: Course) -> Course:
     small = checks.negligible(problem, brief, value) + LUCK * checks.in_value(
         config, stencil, stencil.noise
     )
+    small += checks.within_gtol(problem, brief, x - stencil.x)
     done = check.stage == checks.Stage.DONE
 
     # The verdict is on the point that the run reports, so that must be the one that was checked.
     near = jnp.maximum(where(done, 0.3, 3.0) * stencil.usual, checks.ACCURACIES * brief.accuracy)
     lower = (checks.merit_gain(problem, check, outputs) > small) & (value < np.inf)
-    lower &= jnp.any(abs(x - stencil.x) > near) & (
-        done
-        | (
-            (check.moves == 0)
-            & ~check.kinked
-            & (check.stage != checks.Stage.TRIAL)
-            & (config.residuals is None)
-        )
-    )
+    early = (check.moves == 0) & ~check.kinked & (check.stage != checks.Stage.TRIAL)
+    if config.nonlinear:  # what a violation within the tolerance is worth is not yet known
+        early &= jnp.all(_misses(problem, outputs) <= _misses(problem, stencil.outputs))
+    lower &= jnp.any(abs(x - stencil.x) > near) & (done | (early & (config.residuals is None)))
     higher = done & ~(value <= here + small + _excuse(problem, check)) & is_success(check.verdict)
     doubt = higher | (done & (check.verdict == code(Status.RUNNING)))
     if config.nonlinear:  # a descent can follow a constraint that has a wall just behind it
@@ -344,9 +352,20 @@ def _excuse(problem: Problem, check: Check) -> Array | float:
     """What the checked point has gained by violating the constraints."""
     if not problem.config.nonlinear:
         return 0.0
-    return dot(
-        check.move.penalties, abs(checks.joint.curved_misses(problem, check.stencil.outputs))
-    )
+    return dot(check.move.penalties, _misses(problem, check.stencil.outputs))
+
+
+def _misses(problem: Problem, outputs: Array) -> Array:
+    return abs(curved_misses(problem, outputs))
+
+
+def _unspiked(problem: Problem, course: Course, outputs: Array) -> Array:
+    """For a design, a constraint that has leapt beyond all measure has failed."""
+    if not problem.config.nonlinear:
+        return outputs
+    split, sizes = problem.config.leading, method_of(problem).request(course.descent).sizes
+    usual = jnp.maximum(sizes + abs(course.check.stencil.outputs[split:]), 1.0)
+    return where(jnp.any(abs(outputs[split:]) > SPIKE * usual), np.nan, outputs)
 
 
 def _sought(problem: Problem, course: Course) -> Course:
@@ -355,7 +374,8 @@ def _sought(problem: Problem, course: Course) -> Course:
     found, turn = largest(outputs) < np.inf, check.turn + 1
     held = partial(method_of(problem).sample, problem, course.descent)
     points, wanted = starts.further_out(problem, course.start, turn, held)
-    spent = ~found & (turn >= starts.SEARCHES)
+    # A noisy descent measures its start again, and F may have broken down since.
+    spent = where(found, course.watch.mark < np.inf, turn >= starts.SEARCHES)
     design = check.design._replace(points=points, pending=wanted & ~found & ~spent)
     course = course._replace(
         stage=where(found, Stage.RESTART, course.stage),
@@ -423,6 +443,6 @@ def reopen(method: Method, course: Course, old: Options, new: Options) -> Course
         stage=Stage.DESCEND,
         verdict=code(Status.RUNNING),
         waiting=course.waiting if course.stage == Stage.DESCEND else Waiting.USUAL_CHORE,
-        watch=course.watch._replace(restarts=np.int32(0)),
+        watch=course.watch._replace(restarts=0 * course.watch.restarts),
         descent=descent,
     )

@@ -5,9 +5,19 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 T = TypeVar("T")
+
+# Constants for the fields of a state. Unlike JAX's arrays, making them starts no backend.
+YES: Any = np.True_
+NO: Any = np.False_
+
+
+def codes(count: int, first: int = 0) -> list[Any]:
+    """Numbers for the stages that a field can hold."""
+    return [np.int32(number) for number in range(first, first + count)]
 
 
 def when(condition: Array, change: Callable[[T], T], value: T) -> T:

@@ -17,13 +17,13 @@ from jnewuoa._problem.problem import Problem
 from jnewuoa._problem.status import Status, code
 from jnewuoa._problem.units import first_guess, fitted, usual_unit
 from jnewuoa._xla.arrays import largest, where
-from jnewuoa._xla.control import select, when
+from jnewuoa._xla.control import NO, codes, select, when
 
 
 class Phase:
     """It waits for the value at its start, or has yet to lay out its points, or is under way."""
 
-    CENTRE, BEGINNING, SEARCHING = map(np.int32, range(3))
+    CENTRE, BEGINNING, SEARCHING = codes(3)
 
 
 class Scope(NamedTuple):
@@ -179,7 +179,7 @@ def _propose(parts: Parts, problem: Problem, search: Search, running: Array) -> 
         progress = parts.start(*at, None)
         if options.known is not None:
             progress = select(search.is_first, parts.start(*at, options.known), progress)
-        return _follow(options, search._replace(is_first=np.False_), progress)
+        return _follow(options, search._replace(is_first=NO), progress)
 
     return when(running & _is_beginning(search), lay_out, search)
 

@@ -129,7 +129,7 @@ def restart(problem: Problem, old: Search, start: Start) -> Search:
 
 
 def _made_feasible(problem: Problem, frame: Frame) -> tuple[Frame, Array]:
-    """Centred at the nearest point that meets the linear rows; and whether none may be evaluated."""
+    """Centred at the nearest point that meets the linear rows; and if none may be evaluated."""
     config, options, limits = problem.config, problem.options, problem.options.limits
     assert limits is not None
     step, misses = polytope.projected(config, options, frame)
@@ -142,8 +142,8 @@ def _made_feasible(problem: Problem, frame: Frame) -> tuple[Frame, Array]:
 def _seeded(problem: Problem, cold: Search, known: Known) -> Search:
     """Known points in the places of the first ones. `cold` stays if none has a value.
 
-    The rebuild that follows keeps an independent subset, and new first points are taken only if that
-    does not span the space.
+    The rebuild that follows keeps an independent subset, and new first points are taken only if
+    that does not span the space.
     """
     config, m, model = problem.config, problem.config.slots, cold.model
     surrogate, points, outputs, places = (

@@ -18,7 +18,7 @@ from jnewuoa._problem.problem import Problem
 from jnewuoa._problem.status import Status, code
 from jnewuoa._steps.geometry import geometry_step
 from jnewuoa._xla.arrays import dot, take, where
-from jnewuoa._xla.control import select
+from jnewuoa._xla.control import NO, select
 
 # (7.10): shift the origin when x_opt is this many steps from it, squared. Errors in β grow as its
 # cube, so single precision needs a tighter limit.
@@ -63,7 +63,7 @@ def plan_trust_step(problem: Problem, search: Search) -> Search:
     long_enough = length >= variant.rules.short * radii.rho  # Box 3
     if variant.has_metric:
         long_enough &= gain > UNSEEN_GAIN * _rounding(model)
-    worth_evaluating = select(outlook.solved, np.False_, long_enough | outlook.promising)
+    worth_evaluating = select(outlook.solved, NO, long_enough | outlook.promising)
     accurate = (
         _is_accurate(problem, model, radii, step, curvature) | outlook.solved | outlook.trusted
     )
@@ -202,7 +202,7 @@ def reduce_rho(problem: Problem, search: Search) -> Search:
             "radius": jnp.maximum(0.5 * radii.rho, rho),
             "errors": where(ended, radii.errors, jnp.inf),
             "last": (rho <= last) | (ended & radii.last),
-            "short": np.False_,
+            "short": NO,
         },
         progress={
             "stage_value": where(ended, search.progress.stage_value, value),

@@ -33,7 +33,7 @@ from jnewuoa._xla.arrays import (
     take,
     where,
 )
-from jnewuoa._xla.control import select, when
+from jnewuoa._xla.control import NO, YES, select, when
 
 # Points that collapse this often with one ρ are a sign of bad units, and end the descent.
 MAX_REFRESHES = 8
@@ -192,7 +192,7 @@ def _rebuild(problem: Problem, search: Search) -> Search:
     complete &= jnp.isfinite(dot(model.quadratic.gradient, model.quadratic.gradient))
     state, chore = search.survey, Chore.NONE
     if state is not None:
-        state, chore = survey.consider(problem, state, model)  # type: ignore[assignment]
+        state, chore = survey.consider(problem, state, model)
     # The point that a geometry step was to replace may have been dropped already.
     moot = (search.phase == Phase.PLAN_GEOMETRY) & ~take(active, search.trial.slot)
     zero = jnp.zeros_like(upkeep.drift)
@@ -201,7 +201,7 @@ def _rebuild(problem: Problem, search: Search) -> Search:
         phase=where(moot, Phase.PLAN_TRUST, search.phase),
         chore=where(complete, chore, Chore.NEW_POINTS),
         trial={"step": step},
-        opening={"has_model": np.True_, "is_first": np.False_},
+        opening={"has_model": YES, "is_first": NO},
         upkeep={"age": np.int32(0), "drift": zero},
         survey=state,
         model=model,

@@ -78,7 +78,7 @@ def _axis_offsets(problem: Problem, frame: Frame, radius: Array) -> Array:
 def lay_out(
     problem: Problem, opening: Opening, model: Model, radius: Array, known: Array | None = None
 ) -> Parts:
-    """Empty the set, and queue first points at this distance from x_opt, whose value may be known."""
+    """Empty the set, and queue first points at this distance from x_opt, which may have a value."""
     config, frame, centre = problem.config, model.frame, indices(problem.config.slots) == 0
     offsets = _axis_offsets(problem, frame, radius)
     if config.linear:
@@ -183,7 +183,7 @@ def _judge_axes(problem: Problem, radius: Array, parts: Parts) -> Parts:
     frame, points, outputs = model.frame, model.points, surrogate_of(config).outputs_of(model)
     assert opening.gauge is not None
     axes, level = gauge.read_axes(points), points.values[0]
-    if config.residuals is not None:
+    if config.residuals is not None and not config.noisy:
         axes = gauge.with_residuals(axes, points, outputs[:, : config.leading])
     if config.nonlinear:
         axes, level = (

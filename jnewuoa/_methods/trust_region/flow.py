@@ -7,7 +7,8 @@ REVIEW ─ a point is far → PLAN_GEOMETRY → evaluate → PLAN_TRUST
        ├ the radius can still shrink → PLAN_TRUST
        └ otherwise → REDUCE ─ ρ is ρ_end → FINISHED, else PLAN_TRUST
 
-Box 1 is in `first_points.py`, Boxes 4 to 6 in `learn.py` and `admit.py`, and the rest in `boxes.py`.
+Box 1 is in `first_points.py`, Boxes 4 to 6 in `learn.py` and `admit.py`, and the rest in
+`boxes.py`.
 """
 
 from collections.abc import Callable
@@ -30,7 +31,7 @@ from jnewuoa._problem.options import Options
 from jnewuoa._problem.problem import Problem
 from jnewuoa._problem.status import SUCCESSES, Status, code
 from jnewuoa._xla.arrays import take, where
-from jnewuoa._xla.control import select, when
+from jnewuoa._xla.control import NO, select, when
 
 # Each pass that asks for no value cuts a radius by a tenth, so far fewer than this can occur.
 MAX_PASSES = 1000
@@ -151,7 +152,7 @@ def estimate(problem: Problem, search: Search, x: Array) -> Estimate:
 def reopen(search: Search, old: Options, new: Options) -> Search:
     """A descent that ended with a stage judges that stage again."""
     if new.rhoend < old.rhoend:
-        search = update(search, radii={"last": np.False_})
+        search = update(search, radii={"last": NO})
     if search.verdict in (*SUCCESSES, Status.INFEASIBLE) and search.opening.has_model:
         return search._replace(verdict=code(Status.RUNNING), phase=Phase.REDUCE)
     return search

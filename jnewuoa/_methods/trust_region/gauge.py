@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jnewuoa._methods.trust_region.state import Gauge
 from jnewuoa._model.points import Points
@@ -80,8 +80,8 @@ def read_axes(points: Points) -> Axes:
     bend = where((a != 0) & (b != 0), (to_a - to_b) / (a - b), 0.0)
     slope = where(a != 0, to_a - bend * a, to_b)
     change = jnp.maximum(jnp.abs(at_a), jnp.abs(at_b))
-    failures = sum(side.astype(np.int32) for side in sides(failed))
-    return Axes(change, -jnp.minimum(at_a, at_b), jnp.abs(slope), jnp.abs(bend), failures)  # type: ignore[arg-type]
+    failures = lax.add(*(side.astype(np.int32) for side in sides(failed)))
+    return Axes(change, -jnp.minimum(at_a, at_b), jnp.abs(slope), jnp.abs(bend), failures)
 
 
 def with_residuals(axes: Axes, points: Points, residuals: Array) -> Axes:

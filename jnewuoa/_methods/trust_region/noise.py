@@ -13,7 +13,7 @@ from jnewuoa._methods.trust_region.frame import locate
 from jnewuoa._methods.trust_region.state import Chore, Noise, Phase, Search, update
 from jnewuoa._problem.problem import Problem
 from jnewuoa._xla.arrays import divide, where
-from jnewuoa._xla.control import select
+from jnewuoa._xla.control import NO, YES, select
 
 # Values should lie between these many times the noise above the best. Too near drowns them, and too
 # far is no longer quadratic. No one figure suits all problems, so the stages range over them.
@@ -37,7 +37,7 @@ def remeasured(noise: Noise, first: Array, value: Array) -> Noise:
     # Noise may shrink with F, so an old estimate counts for no more than its share.
     old = FADE * noise.level * jnp.minimum(divide(size, noise.size, 1.0), 1.0)
     level = jnp.maximum(old, where(value < jnp.inf, jnp.abs(value - first), 0.0))
-    return noise._replace(level=level, size=size, measured=np.True_)
+    return noise._replace(level=level, size=size, measured=YES)
 
 
 def end_stage(problem: Problem, search: Search, reduced: Search) -> Search:
@@ -50,7 +50,7 @@ def end_stage(problem: Problem, search: Search, reduced: Search) -> Search:
         phase=Phase.EXTRA_POINT,
         trial={"step": still},
         noise={"step": where(radii.short, search.trial.step, still)},
-        radii={"short": np.False_},
+        radii={"short": NO},
     )
 
     signal = points.excess.sum() / (jnp.sum(points.active, dtype=radii.rho.dtype) - 1)
@@ -67,8 +67,8 @@ def end_stage(problem: Problem, search: Search, reduced: Search) -> Search:
         search,
         phase=Phase.PLAN_TRUST,
         model={"frame": {"centre": locate(problem.options, search.model.frame, noise.step)}},
-        radii={"rho": wanted, "last": np.False_, "radius": wanted},
-        noise={"signal": jnp.full_like(signal, jnp.inf), "measured": np.False_},
+        radii={"rho": wanted, "last": NO, "radius": wanted},
+        noise={"signal": jnp.full_like(signal, jnp.inf), "measured": NO},
         chore=Chore.NEW_POINTS,
         upkeep={"refreshes": np.int32(0)},
     )
@@ -80,6 +80,6 @@ def end_stage(problem: Problem, search: Search, reduced: Search) -> Search:
             "last": reduced.radii.last & (rho == reduced.radii.rho),
             "radius": jnp.maximum(reduced.radii.radius, rho),
         },
-        noise={"signal": where(radii.accurate, jnp.inf, signal), "measured": np.False_},
+        noise={"signal": where(radii.accurate, jnp.inf, signal), "measured": NO},
     )
     return select(noise.measured, select(restart, restarted, reduced), measuring)

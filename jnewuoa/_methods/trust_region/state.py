@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple, TypeVar
 
-import numpy as np
 from jax import Array
 
 from jnewuoa._model.inverse import Inverse
@@ -10,6 +9,7 @@ from jnewuoa._model.metric import Metric
 from jnewuoa._model.points import Points
 from jnewuoa._model.quadratic import Quadratic
 from jnewuoa._model.quadratics import Quadratics
+from jnewuoa._xla.control import codes
 
 Part = TypeVar("Part", bound=tuple)
 
@@ -17,27 +17,24 @@ Part = TypeVar("Part", bound=tuple)
 class Phase:
     """Where a run is in Figure 1 of Powell (2006). Those before FINISHED wait for F."""
 
-    SURVEY_POINT = np.int32(-1)  # a measurement of the Hessian
-    FIRST_POINT = np.int32(0)  # Box 1
-    TRUST_POINT = np.int32(1)  # Box 4
-    GEOMETRY_POINT = np.int32(2)  # Box 9
-    EXTRA_POINT = np.int32(3)  # Box 13, or under noise x_opt again
-    FINISHED = np.int32(4)
-    PLAN_TRUST = np.int32(5)  # Box 2
-    REVIEW = np.int32(6)  # Box 7
-    PLAN_GEOMETRY = np.int32(7)  # Box 9
-    REDUCE = np.int32(8)  # Box 11
+    (
+        SURVEY_POINT,  # a measurement of the Hessian
+        FIRST_POINT,  # Box 1
+        TRUST_POINT,  # Box 4
+        GEOMETRY_POINT,  # Box 9
+        EXTRA_POINT,  # Box 13, or under noise x_opt again
+        FINISHED,
+        PLAN_TRUST,  # Box 2
+        REVIEW,  # Box 7
+        PLAN_GEOMETRY,  # Box 9
+        REDUCE,  # Box 11
+    ) = codes(10, first=-1)
 
 
 class Chore:
-    """Work that must be done before the run goes on. Those after REBUILD are rare."""
+    """Work that must be done before the descent goes on. Those after REBUILD are rare."""
 
-    NONE = np.int32(0)
-    SHIFT = np.int32(1)
-    REBUILD = np.int32(2)
-    JUDGE_FIRST_POINTS = np.int32(3)
-    NEW_POINTS = np.int32(4)
-    SURVEY = np.int32(5)
+    NONE, SHIFT, REBUILD, JUDGE_FIRST_POINTS, NEW_POINTS, SURVEY = codes(6)
 
 
 class Frame(NamedTuple):

@@ -13,6 +13,7 @@ from jnewuoa._methods.trust_region.merit import is_infeasible
 from jnewuoa._methods.trust_region.state import Frame, Model, Progress, Radii
 from jnewuoa._methods.trust_region.variants import variant_of
 from jnewuoa._model.points import Points
+from jnewuoa._problem.config import Config
 from jnewuoa._problem.options import Options
 from jnewuoa._problem.problem import Problem
 from jnewuoa._problem.status import Status, code
@@ -25,8 +26,8 @@ CLOSE = 25.0
 # A stage ends once so many steps for each variable, and n² more, have gained next to nothing.
 IDLE_STEPS = 10
 IDLE_REACH = 1e3
-# Causes for doubt: F rises this many times faster than a parabola of its first size, or beside a bound
-# with a slope of this many times that size; a variable is this many units large.
+# Causes for doubt: F rises this many times faster than a parabola of its first size, or beside a
+# bound with a slope of this many times that size; a variable is this many units large.
 ROUGH, PINNED_SLOPE, OUTGROWN = 1e3, 10.0, 1e3
 # After this many evaluations for each variable, a check adds under 3%.
 LONG_RUN = 70
@@ -70,20 +71,20 @@ def is_idle(problem: Problem, progress: Progress) -> Array:
     return (progress.idle >= IDLE_STEPS * (n + 1) + n * n) & (not problem.config.noisy)
 
 
-def _is_level(points: Points, rho: Array, progress: Progress) -> Array:
+def _is_level(config: Config, points: Points, rho: Array, progress: Progress) -> Array:
     """Whether F has differed only by rounding over this stage, so that no finer one can gain."""
     value = points.best_value
     spread = jnp.maximum(largest(points.excess), progress.greatest_rise)
-    level = jnp.maximum(spread, progress.stage_value - value) <= 4 * jnp.finfo(
-        value.dtype
-    ).eps * jnp.abs(value)
-    return level & (progress.idle > 0) & are_close(points, rho)
+    if config.rows:  # F has a slope across an active row, but along it changes as ρ² does
+        spread = where(rho * rho < config.eps, 0.0, spread)
+    level = jnp.maximum(spread, progress.stage_value - value) <= 4 * config.eps * jnp.abs(value)
+    return level & (progress.idle > 0) & are_close(points, rho) & (not config.noisy)
 
 
 def after_stage(problem: Problem, model: Model, radii: Radii, progress: Progress) -> Array:
     """The status of a run whose work with the current ρ is complete."""
     options, frame = problem.options, model.frame
-    last = radii.last | (_is_level(model.points, radii.rho, progress) & (not problem.config.noisy))
+    last = radii.last | _is_level(problem.config, model.points, radii.rho, progress)
     status = where(last, code(Status.CONVERGED), code(Status.RUNNING))
     # The first stage may stall only because rhobeg is too large.
     first = where(frame.gauged, 1.0, asked_radius(options, frame))

@@ -48,7 +48,7 @@ class Surrogate(NamedTuple):
 
 
 def _from(module: Any, estimate: Any) -> Surrogate:
-    return Surrogate(*(getattr(module, name) for name in Surrogate._fields[:-1]), estimate)
+    return Surrogate._make([*(getattr(module, name) for name in Surrogate._fields[:-1]), estimate])
 
 
 _SCALAR, _VECTOR = _from(scalar, estimates.of_quadratic), _from(vector, estimates.of_outputs)

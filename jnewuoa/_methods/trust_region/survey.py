@@ -94,7 +94,7 @@ def _lattice(problem: Problem, frame: Frame, rho: Array) -> tuple[Array, Array]:
 def proceed(
     problem: Problem, survey: Survey, frame: Frame, rho: Array, beginning: Array
 ) -> tuple[Survey, Array, Array, Array]:
-    """Begin, or take in the last value. Also the next step, and if it has ended, and been spoilt."""
+    """Begin, or take in the last value. Also the next step, and if it ended or was spoilt."""
     (origin, length), places = _lattice(problem, frame, rho), indices(problem.config.n + 1)
     at_i, at_j = places == survey.first, places == survey.second
     here = (column(at_i) & row(at_j)) | (column(at_j) & row(at_i))

@@ -29,6 +29,7 @@ from jnewuoa._xla.arrays import (
     take,
     where,
 )
+from jnewuoa._xla.control import YES
 
 # The models are trusted while a step's gain is within this share of their forecast.
 TRUSTED = 0.3
@@ -126,7 +127,7 @@ def after_step(_: Problem, model: Model, trusting: Array, ratio: Array) -> tuple
 
 
 def after_failure(problem: Problem, model: Model, step: Array) -> tuple[Model, Array]:
-    """F may fail just outside its constraints, so the step bends toward the point furthest inside."""
+    """F may fail just outside its constraints, so the step bends toward the innermost point."""
     if not problem.config.nonlinear:
         return model, step
     kept, (lower, upper) = merit.outputs_of(model), merit.curved_limits(problem)
@@ -143,7 +144,7 @@ def after_failure(problem: Problem, model: Model, step: Array) -> tuple[Model, A
         (take(rates, inner) > 0) & (take(margins, model.points.best) < norm(step)), share, 0.0
     )
     toward = take(model.points.offsets, inner, axis=1) - model.points.best_offset
-    return update(model, outputs={"cautious": np.True_}), step + share * toward
+    return update(model, outputs={"cautious": YES}), step + share * toward
 
 
 def after_stage(problem: Problem, model: Model, rho: Array) -> Model:

@@ -43,7 +43,8 @@ TOLERANCE, ITERATIONS = 0.03, 6
 RESTORING_SHARE = 0.8
 # A violation that it leaves below this share of the radius is left for the second part to remove.
 RESTORED = 1e-3
-# F may fail just outside its constraints. After a failure, steps keep this share of the radius inside.
+# F may fail just outside its constraints. After a failure, steps keep this share of the radius
+# inside.
 CAUTION = 0.02
 # A short step is evaluated if it promises this share of a sum of squares, or the second share of
 # the violation. That is how a zero comes fast.
