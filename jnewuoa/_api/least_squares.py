@@ -42,6 +42,7 @@ def least_squares(
     gtol: Scalar | None = None,
     known: tuple[PyTree, PyTree] | None = None,
     method: MethodName | None = None,
+    key: Scalar | None = None,
     npt: int | None = None,
     geometry: Geometry | None = None,
     noisy: bool | None = None,

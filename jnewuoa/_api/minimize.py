@@ -46,6 +46,7 @@ def minimize(
     gtol: Scalar | None = None,
     known: tuple[PyTree, PyTree] | None = None,
     method: MethodName | None = None,
+    key: Scalar | None = None,
     npt: int | None = None,
     geometry: Geometry | None = None,
     noisy: bool | None = None,
@@ -91,7 +92,8 @@ def minimize(
             it turns off the finding of scales.
         rhoend: the last radius, which is the accuracy wanted in x. Default: 1e-6, and never above
             `rhobeg`.
-        maxfev: the budget of evaluations, never exceeded. Default: 500 n.
+        maxfev: the budget of evaluations, never exceeded. Default: 500 n, or 1,000 n for a global
+            search, which spends it.
         ftarget: stop at a value this low. Default: off.
         ftol: stop when a whole stage gains at most `ftol * max(abs(F), 1)`. Default: off.
         gtol: stop when the model's projected gradient is at most this. Default: off.
@@ -100,8 +102,10 @@ def minimize(
             best of them. They do not count in `nfev`, and may be the result, which then has no
             `aux` of its own. They are trusted to come from this very `fun` and `args`, and are
             ignored by a run that goes on from a state. Default: none.
-        method: "adaptive", "newuoa", "trb", "cobyla", "nelder-mead" or "pattern". Default:
-            "adaptive".
+        method: "adaptive", "newuoa", "trb", "cobyla", "nelder-mead" or "pattern" for a local
+            minimum, or "global" to search the whole box. Default: "adaptive".
+        key: a PRNG key or a seed, which varies a global search. The default is fixed, so results
+            repeat. A local method draws nothing.
         npt: the number of first points, from n+2 to (n+1)(n+2)/2. Default: 2n+1. With
             residuals, constraints or "cobyla", the least and the default are n+1. With linear
             constraints or "cobyla" it must be n+1.

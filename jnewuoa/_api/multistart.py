@@ -26,9 +26,10 @@ from jnewuoa._api.starts import is_count, spread_starts
 from jnewuoa._api.traced_leaves import restored, set_aside
 from jnewuoa._drivers import route
 from jnewuoa._drivers.call import Call
-from jnewuoa._drivers.settings import as_key, is_eager, precision, split
+from jnewuoa._drivers.settings import is_eager, precision, split
 from jnewuoa._objective.arguments import as_arguments
 from jnewuoa._objective.blackbox import Blackbox
+from jnewuoa._problem.keys import as_key
 from jnewuoa._problem.sizes import require_lanes_fit
 from jnewuoa._run.result import Result
 from jnewuoa._run.state import State
@@ -83,7 +84,7 @@ def multistart(
         starts: points on the leading axis; or a count, to spread between `lower` and `upper` and
             within any constraints with `keep_feasible`; or a batch of states to go on from.
         args: as for `minimize`, and the same for every start.
-        key: a PRNG key or a seed, which varies the starts that a count gives.
+        key: a PRNG key or a seed, which varies the starts that a count gives, and a global search.
         mesh: devices to share the starts among.
 
     Returns:
@@ -101,7 +102,7 @@ def multistart(
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh; got {mesh!r}.")
     args, eager = as_arguments(fun, args), is_eager((fun, starts, args, key, options))
-    settings, given = split(fun, options)
+    settings, given = split(fun, options | {"key": key} if method == "global" else options)
     with precision(eager, starts.config.dtype if isinstance(starts, State) else dtype) as deliver:
         mesh = mesh if mesh is None else as_used(mesh, (starts, args, options))
         if is_count(starts):

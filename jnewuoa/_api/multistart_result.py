@@ -1,18 +1,18 @@
 """What `multistart` returns."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jnewuoa._problem.arrays import as_point, variables_in
-from jnewuoa._problem.checks import choice
 from jnewuoa._problem.layout import Layout
 from jnewuoa._problem.options import Options
 from jnewuoa._problem.status import is_success
 from jnewuoa._problem.trees import is_traced
+from jnewuoa._run.minima import Minimum, require_listable
 from jnewuoa._run.result import Result, Runs
 
 # Two values are the same minimum within this share of their size, or of 1 if they are smaller; but
@@ -24,14 +24,6 @@ SAME_RADII = 100.0
 # With no scale given, a variable's size is 1; or its greatest modulus if that is below SMALL; or
 # the share WIDE of the range of its starts, or that share squared of its modulus, if they are more.
 SMALL, WIDE = 0.03, 1e-2
-
-
-class Minimum(NamedTuple):
-    """One of the distinct minima, and the number of runs that found it."""
-
-    x: Any
-    fun: float
-    count: int  # type: ignore[assignment]
 
 
 def resolution_of(options: Options, starts: Any, ends: Any) -> Any:
@@ -90,11 +82,7 @@ class MultistartResult:
         """
         from scipy.spatial import KDTree
 
-        if is_traced(self.runs):
-            raise TypeError("minima() needs concrete results: call it outside jit and vmap.")
-        by = choice("by", by, ("x", "fun"), "x")
-        if tol is not None and not tol > 0:
-            raise ValueError(f"tol must be positive; got {tol!r}.")
+        by = require_listable(self.runs, by, tol)
         runs = jax.device_get(self.runs)
         if runs.fun.ndim != 1:
             raise ValueError("minima() needs one multistart, not a batch of them.")

@@ -21,7 +21,7 @@ Scalar = ArrayLike
 """A number, which may be traced."""
 Constraints = Any
 """A `LinearConstraint`, a `NonlinearConstraint`, one of SciPy's, or an iterable of them."""
-MethodName = Literal["adaptive", "newuoa", "trb", "cobyla", "nelder-mead", "pattern"]
+MethodName = Literal["adaptive", "newuoa", "trb", "cobyla", "nelder-mead", "pattern", "global"]
 Geometry = Literal["full", "cd", "ip", "ip+", "ip++", "ip*", "cd*"]
 Driver = Literal["auto", "stepped", "fused"]
 Schedule = Literal["auto", "sequential", "side_by_side"]

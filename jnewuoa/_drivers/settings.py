@@ -9,12 +9,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jnewuoa._objective.together import box_of
 from jnewuoa._problem import checks
 from jnewuoa._problem.constraints import as_constraints
+from jnewuoa._problem.keys import as_key
 from jnewuoa._problem.layout import is_traced
 from jnewuoa._problem.options import OPTIONS
 from jnewuoa._xla.fork import require_threads
@@ -110,22 +110,6 @@ def split(fun: Any, given: Mapping[str, Any]) -> tuple[Settings, dict[str, Any]]
 
 def _is_time(value: Any) -> bool:
     return isinstance(value, numbers.Real) and float(value) >= 0
-
-
-def as_key(name: str, key: Any) -> jax.Array | None:
-    """A typed PRNG key, from one of either kind or from a seed."""
-    if key is None:
-        return None
-    dtype, shape = getattr(key, "dtype", None), np.shape(key)
-    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
-        return key
-    if dtype == np.uint32 and shape == (2,):
-        with jax.transfer_guard("allow"):
-            return jax.random.wrap_key_data(key)
-    if shape == () and jnp.issubdtype(dtype or type(key), jnp.integer):
-        with jax.transfer_guard("allow"):
-            return jax.random.key(key)
-    raise TypeError(f"{name} must be one PRNG key or an integer seed; got {key!r}.")
 
 
 def is_eager(inputs: Any) -> bool:

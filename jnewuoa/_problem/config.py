@@ -56,6 +56,10 @@ class Config:
         return self.layout.size
 
     @property
+    def is_global(self) -> bool:
+        return self.method == "global"
+
+    @property
     def eps(self) -> float:
         return float(np.finfo(self.dtype).eps)
 
@@ -100,4 +104,5 @@ class Config:
     def state_bytes(self) -> int:
         m, n = self.slots, self.n
         models = self.outputs * (m + (n + 1) * (n + 2)) * self.is_vector + 4 * n * self.rows
+        models += (1024 * n + 4 * n * (2 * n + self.outputs)) * self.is_global
         return self.dtype.itemsize * (m * (m + n) + 4 * n * n + self.history * (n + 1) + models)

@@ -78,6 +78,23 @@ class Layout:
         parts = (".".join(path) + "".join(str(list(a)) for a in axes if a) for path, axes in pairs)
         return f"({', '.join(parts)})"
 
+    @property
+    def variables(self) -> list[str]:
+        """The name of each flattened variable, such as "x[2]", "rate" or "peak.width[1]"."""
+        marked = jax.tree.flatten_with_path(
+            self.structure.unflatten(range(self.structure.num_leaves))
+        )
+        paths = [path for path, place in marked[0] if place not in dict(self.held)]
+        names = []
+        for path, shape, axes in zip(paths, self.shapes, self.labels, strict=True):
+            steps = (f".{key[0]}" if (key := _keys((step,))) else str(step) for step in path)
+            stem, axes = "".join(steps), (None,) * (len(shape) - len(axes)) + axes
+            stem = stem[1:] if stem.startswith(".") else "x" + stem
+            for index in np.ndindex(shape):
+                parts = (str(axis[i] if axis else i) for i, axis in zip(index, axes, strict=True))
+                names.append(f"{stem}[{', '.join(parts)}]" if shape else stem)
+        return names
+
     def is_named_like(self, other: "Layout") -> bool:
         """Whether no array has another key or label there. One that has none contradicts none."""
         pairs = [*zip(self.names, other.names, strict=False)]

@@ -12,6 +12,7 @@ from jnewuoa._problem.arrays import as_arrays
 from jnewuoa._problem.checks import require, static_integer
 from jnewuoa._problem.config import Config
 from jnewuoa._problem.constraints import as_constraints
+from jnewuoa._problem.keys import seed_of
 from jnewuoa._problem.limits import Limits, limits_of
 from jnewuoa._problem.trees import flatten_in_order, is_traced
 
@@ -20,10 +21,10 @@ STOPPING_OPTIONS = ("rhoend", "maxfev", "ftarget", "ftol", "gtol")
 OPTIONS = (
     *(*PER_VARIABLE, "rhobeg", *STOPPING_OPTIONS),
     *("method", "npt", "geometry", "noisy", "history", "has_aux", "dtype", "residuals"),
-    *("constraints", "ctol", "known"),
+    *("constraints", "ctol", "known", "key"),
 )
 DEFAULT_RHOEND = 1e-6
-EVALUATIONS_PER_VARIABLE = 500
+EVALUATIONS_PER_VARIABLE, FOR_A_SEARCH = 500, 1000
 MAX_BUDGET = 2**31 - 1
 
 
@@ -75,13 +76,15 @@ class Options(NamedTuple):
     known: Known | None = None
     legacy: Legacy | None = None
     """Only in a run that another version of its method began."""
+    key: Any = None
+    """The seed of a global search."""
 
 
-def history_length(history: Any, maxfev: Any, n: int) -> int:
+def history_length(history: Any, maxfev: Any, n: int, method: str) -> int:
     if history is None or isinstance(history, bool | np.bool_):
         if history and is_traced(maxfev):
             raise TypeError("With a traced maxfev, give the history's length: history=<integer>.")
-        return int(_budget(maxfev, n)) if history else 0
+        return int(_budget(maxfev, n, method)) if history else 0
     length = static_integer("history", history)
     if length < 0:
         raise ValueError(f"history must be True, False or a length; got {length}.")
@@ -98,9 +101,10 @@ def _scalar(name: str, value: Any, dtype: Any) -> Any:
     return array.astype(dtype)
 
 
-def _budget(maxfev: Any, n: int) -> Any:
+def _budget(maxfev: Any, n: int, method: str) -> Any:
     if maxfev is None:
-        return np.asarray(min(EVALUATIONS_PER_VARIABLE * n, MAX_BUDGET), np.int32)
+        each = FOR_A_SEARCH if method == "global" else EVALUATIONS_PER_VARIABLE
+        return np.asarray(min(each * n, MAX_BUDGET), np.int32)
     if is_traced(maxfev):
         budget = _scalar("maxfev", maxfev, jnp.result_type(float))
         # The cap is one that float32 holds exactly. NaN becomes 0, which is invalid.
@@ -117,7 +121,9 @@ def _is_positive(value: Any) -> Any:
 def stopping_options(config: Config, given: Mapping[str, Any]) -> dict[str, Any]:
     """Those of the stopping options that are given, checked."""
     parsed = {
-        name: _budget(value, config.n) if name == "maxfev" else _scalar(name, value, config.dtype)
+        name: _budget(value, config.n, config.method)
+        if name == "maxfev"
+        else _scalar(name, value, config.dtype)
         for name in STOPPING_OPTIONS
         if (value := given.get(name)) is not None
     }
@@ -129,7 +135,7 @@ def stopping_options(config: Config, given: Mapping[str, Any]) -> dict[str, Any]
 
 
 def _bounds(config: Config, given: Mapping[str, Any]) -> tuple[Any, Any]:
-    if given.get("lower") is None and given.get("upper") is None:
+    if given.get("lower") is None and given.get("upper") is None and not config.is_global:
         return None, None
     lower = config.layout.spread(given.get("lower"), "lower", config.dtype, -np.inf)
     upper = config.layout.spread(given.get("upper"), "upper", config.dtype, np.inf)
@@ -141,6 +147,12 @@ def _bounds(config: Config, given: Mapping[str, Any]) -> tuple[Any, Any]:
             f"lower must not exceed upper; got lower = {lower[i]} and upper = {upper[i]} "
             f"at index {i}."
         )
+    for name, side in (("lower", lower), ("upper", upper)) if config.is_global else ():
+        if not is_traced(side) and not np.isfinite(side).all():
+            variable = config.layout.variables[int(np.argmin(np.isfinite(side)))]
+            raise ValueError(
+                f"method='global' searches a finite box, but {variable} has no finite {name} bound."
+            )
     return lower, upper
 
 
@@ -168,7 +180,7 @@ def parse_options(config: Config, given: Mapping[str, Any]) -> Options:
     require("scale", scale, _is_positive, "positive and finite")
     require("rhobeg", rhobeg, _is_positive, "positive and finite")
     stopping = stopping_options(config, given)
-    rhoend = stopping.get("rhoend")
+    rhoend, seed = stopping.get("rhoend"), seed_of(given.get("key"))
     xp = jnp if is_traced((rhobeg, rhoend)) else np
     if rhobeg is not None and xp is np:
         require("rhoend", rhoend, lambda value: value <= rhobeg, f"at most rhobeg = {rhobeg}")
@@ -183,11 +195,12 @@ def parse_options(config: Config, given: Mapping[str, Any]) -> Options:
         has_rhobeg=np.asarray(given.get("rhobeg") is not None),
         automatic=np.asarray(unstated.all() and given.get("rhobeg") is None),
         rhoend=rhoend,
-        maxfev=stopping.get("maxfev", _budget(None, config.n)),
+        maxfev=stopping.get("maxfev", _budget(None, config.n, config.method)),
         ftarget=stopping.get("ftarget", np.asarray(-np.inf, dtype)),
         ftol=stopping.get("ftol"),
         gtol=stopping.get("gtol"),
         limits=limits_of(config, as_constraints(given.get("constraints")), given.get("ctol")),
+        key=seed if config.is_global else None,
     )
 
 
@@ -199,6 +212,8 @@ def are_valid(start: jax.Array, options: Options) -> jax.Array:
     if options.lower is not None:
         lower, upper = options.lower, options.upper
         valid &= jnp.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf))
+        if options.key is not None:
+            valid &= jnp.all(jnp.isfinite(lower) & jnp.isfinite(upper))
     for tolerance in (options.ftol, options.gtol):
         if tolerance is not None:
             valid &= tolerance >= 0

@@ -77,6 +77,10 @@ NEVER_CHANGED = (
     "The objective gave the same value at every point, so x is merely the start. "
     "Check that it uses x, or start where it changes."
 )
+SEARCHED = (
+    "x is a local minimum, and the lowest point that was seen. {} of {} descents led to it. "
+    "A lower one may exist."
+)
 MESSAGES = {
     Status.RUNNING: "The run has not finished.",
     Status.CONVERGED: "The radius reached rhoend, or the limit that rounding sets.",

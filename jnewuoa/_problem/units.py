@@ -17,6 +17,25 @@ ORDINARY = (0.03, 30.0)
 RELATIVE_STEP = 0.5
 # A linear model holds over this share of the steps that suit a quadratic one.
 LINEAR_SHARE = 0.2
+# A global search measures a positive variable in its logarithm if its bounds are this far apart.
+DECADES = 100.0
+
+
+def spans_decades(options: Options) -> Array:
+    return (options.lower > 0) & (options.upper / DECADES >= options.lower)
+
+
+def box_widths(options: Options, x: Array) -> Array:
+    """The width of the box as seen from x, where a variable may be measured in its logarithm."""
+    logs = x * (jnp.log(options.upper) - jnp.log(options.lower))
+    widths = where(spans_decades(options), logs, options.upper - options.lower)
+    return jnp.minimum(widths, jnp.finfo(x.dtype).max)
+
+
+def search_unit(options: Options, x: Array) -> Array:
+    """The widest first step of a descent in a global search."""
+    unit = WIDEST[0] * box_widths(options, x)
+    return where(spans_decades(options), jnp.minimum(unit, x), unit)
 
 
 def fitted(options: Options, x: Array, unit: Array) -> Array:

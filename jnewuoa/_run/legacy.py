@@ -10,7 +10,7 @@ from jnewuoa._problem.options import Legacy, Options
 from jnewuoa._problem.status import Status, code
 from jnewuoa._run.memory import Memory, first_memory
 from jnewuoa._run.record import Record, reported
-from jnewuoa._run.state import State, method_of, problem_for, problem_of, request_of
+from jnewuoa._run.state import State, leader_of, method_of, problem_for, problem_of, request_of
 from jnewuoa._supervisor import starts, supervisor
 from jnewuoa._supervisor.supervisor import Course, Stage
 from jnewuoa._xla.arrays import column, indices, row, where
@@ -28,7 +28,7 @@ def estimate_of(state: State) -> Estimate:
     """At the point that the run reports."""
     record = reported(state.record, state.status)
     problem = problem_for(state.config, state.options, record)
-    own = supervisor.estimate(problem, state.course, record.x)
+    own = leader_of(state.config).estimate(problem, state.course, record.x)
     if (legacy := state.options.legacy) is None:
         return own
     pairs = zip(legacy.estimate, own, strict=True)
@@ -70,7 +70,7 @@ def heir(config: Config, options: Options, record: Record) -> tuple[Memory | Non
     """It asks for the outstanding point as a design of one, and then descends from the best."""
     problem, legacy = problem_for(config, options, record), options.legacy
     assert legacy is not None
-    fresh = supervisor.begin(problem, record.x)
+    fresh = leader_of(config).begin(problem, record.x)
     watch, outputs = supervisor.from_best(problem, fresh.watch)
     start = fresh.start._replace(x=record.x, outputs=outputs, unit=legacy.unit)
 

@@ -15,7 +15,7 @@ from jnewuoa._problem.options import Options, are_valid
 from jnewuoa._problem.status import Status, code
 from jnewuoa._run.memory import are_new, first_memory, recall, remember, trusted
 from jnewuoa._run.record import first_record, forgotten, note, rejudged, reported, with_best_known
-from jnewuoa._run.state import State, problem_for, problem_of, request_of
+from jnewuoa._run.state import State, leader_of, problem_for, problem_of, request_of
 from jnewuoa._supervisor import supervisor
 from jnewuoa._supervisor.supervisor import Course
 from jnewuoa._xla.arrays import where
@@ -42,7 +42,7 @@ def begin(config: Config, x0: Array, options: Options) -> State:
         record = record._replace(spans=spans_at(config, options.limits, start, blank))
     if options.known is not None:
         record = with_best_known(problem_for(config, options, record), record)
-    course = supervisor.begin(problem_for(config, options, record), start)
+    course = leader_of(config).begin(problem_for(config, options, record), start)
     if config.linear:  # the result of a run that may evaluate nothing
         record = record._replace(x=where(record.score.is_failure, course.x, record.x))
     status = where(are_valid(x0, options), course.verdict, code(Status.INVALID))
@@ -92,16 +92,17 @@ def advance(
 def _next_course(state: State, outputs: Array, wanted: Array, chores: Array | bool) -> Course:
     """The course after it takes in the outputs, and those of any known point that it asks for."""
     problem, memory, running = problem_of(state), state.memory, ~state.done
+    leader = leader_of(state.config)
 
     def do_chores(course: Course) -> Course:
-        course = supervisor.tend(problem, course, Waiting.RARE_CHORE)
-        return supervisor.tend(problem, course, Waiting.USUAL_CHORE)
+        course = leader.tend(problem, course, Waiting.RARE_CHORE)
+        return leader.tend(problem, course, Waiting.USUAL_CHORE)
 
     def turn(carry: _Turn) -> _Turn:
-        course, outputs = supervisor.absorb(problem, *carry[:3]), carry.outputs
+        course, outputs = leader.absorb(problem, *carry[:3]), carry.outputs
         if chores is not False:
             course = when(running & chores & (course.waiting != Waiting.NOTHING), do_chores, course)
-        course = supervisor.propose(problem, course, running)
+        course = leader.propose(problem, course, running)
         waits, known = course.waiting != Waiting.NOTHING, jnp.array(False)
         if memory is not None:
             known, outputs = recall(
@@ -119,7 +120,9 @@ def _next_course(state: State, outputs: Array, wanted: Array, chores: Array | bo
 
 def tend(state: State, kind: np.int32) -> State:
     """Do the chore that `advance` put off. An `advance` that offers no value must follow."""
-    return replace(state, course=supervisor.tend(problem_of(state), state.course, kind))
+    return replace(
+        state, course=leader_of(state.config).tend(problem_of(state), state.course, kind)
+    )
 
 
 def pending(state: State) -> tuple[Array, Array]:

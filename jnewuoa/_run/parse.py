@@ -192,7 +192,7 @@ def config_of(layout: Layout, given: Mapping[str, Any]) -> Config:
         method=method,
         noisy=flag("noisy", given.get("noisy")),
         has_aux=flag("has_aux", given.get("has_aux")),
-        history=history_length(given.get("history"), given.get("maxfev"), n),
+        history=history_length(given.get("history"), given.get("maxfev"), n, method),
     )
     residuals = given.get("residuals")
     groups, guessed = groups_of(as_constraints(given.get("constraints")), layout)

@@ -14,6 +14,7 @@ from jnewuoa._problem.limits import by_constraint, levels_of, outside
 from jnewuoa._problem.status import (
     MESSAGES,
     NEVER_CHANGED,
+    SEARCHED,
     Status,
     as_status,
     is_success,
@@ -22,8 +23,10 @@ from jnewuoa._problem.status import (
 from jnewuoa._problem.trees import is_traced
 from jnewuoa._run.covariance import Doubt, covariance
 from jnewuoa._run.legacy import estimate_of
+from jnewuoa._run.minima import Minimum, distinct, require_listable
 from jnewuoa._run.record import History, reported
-from jnewuoa._run.state import State
+from jnewuoa._run.state import State, problem_of
+from jnewuoa._search.found import Found, found_by
 from jnewuoa._xla.arrays import largest, where
 
 
@@ -84,6 +87,7 @@ class Result:
     the relative error of each column of `jac`."""
     _constant: Any = False
     """Whether F gave the same value everywhere, though some variable could move."""
+    _found: Found | None = None
 
     @property
     def status(self) -> Any:
@@ -103,8 +107,34 @@ class Result:
         texts = np.array([MESSAGES[status] for status in Status])[np.asarray(self._status)]
         constant = np.asarray(self._constant) & (np.asarray(self._status) == Status.CONVERGED)
         texts = np.where(constant, NEVER_CHANGED, texts)
+        if self._found is not None:
+            status, counts = np.asarray(self._status), jax.device_get(self._found[-2:])
+            searched = np.vectorize(SEARCHED.format, otypes=[object])(*counts)
+            texts = np.where((status == Status.CONVERGED) & ~constant, searched, texts)
         noise = np.broadcast_to(self.noise, texts.shape)
         return np.vectorize(with_noise, otypes=[object])(texts, noise).tolist()
+
+    def minima(self, by: str = "x", tol: float | None = None) -> list[Minimum]:
+        """The distinct minima that were found, best first.
+
+        A global search lists those that it finished and checked, up to 48. A local method gives its
+        one minimum, or none if it did not succeed.
+
+        Args:
+            by: "x" tells minima apart by position. "fun" tells them apart by value, which suits
+                an objective with symmetries.
+            tol: the greatest difference, in any variable or in the value, within one minimum. By
+                default it is a thousandth of the box, or six digits of the value.
+
+        Returns:
+            A list of named tuples, each with `x`, `fun` and the `count` of descents that led to it.
+        """
+        by = require_listable(self.fun, by, tol)
+        if np.ndim(self.fun):
+            raise ValueError("minima() needs one result, not a batch of them.")
+        if self._found is not None:
+            return distinct(self._found, by, tol)
+        return [Minimum(self.x, float(self.fun), 1)] if self.success else []
 
     def covariance(self) -> Any:
         """The covariance of a least-squares fit, whose diagonal holds the squared standard errors.
@@ -149,6 +179,9 @@ def flat_result(state: State, aux: Any = None) -> Result:
     """The result of one run, with flat vectors for `x` and `grad`."""
     estimate = estimate_of(state)
     state = dataclasses.replace(state, record=(record := reported(state.record, state.status)))
+    found = None
+    if state.config.is_global:
+        found = found_by(problem_of(state), state.course, is_success(state.status))
     return Result(
         x=record.x,
         fun=where(record.score.is_failure, jnp.nan, record.fun),
@@ -163,6 +196,7 @@ def flat_result(state: State, aux: Any = None) -> Result:
         noise=estimate.noise,
         **_of_constraints(state, estimate),
         **(_of_a_fit(state, estimate) if state.config.residuals else {}),
+        _found=found,
         _constant=~record.varied & (record.nfev > 1),
     )
 
@@ -219,6 +253,8 @@ def structured(result: Result, config: Config) -> Result:
         if not is_traced((history, result.nfev)) and not np.ndim(result.nfev):
             history = type(history)(*(first_rows(part, int(result.nfev)) for part in history))
         history = history._replace(x=layout.unflatten(history.x))
+    if (found := result._found) is not None:
+        result = dataclasses.replace(result, _found=found._replace(x=layout.unflatten(found.x)))
     x, grad = layout.unflatten(result.x), layout.unflatten(result.grad)
     return dataclasses.replace(result, x=x, grad=grad, history=history)
 

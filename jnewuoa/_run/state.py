@@ -16,6 +16,7 @@ from jnewuoa._problem.problem import Best, Problem
 from jnewuoa._problem.status import Status, as_status
 from jnewuoa._run.memory import Memory
 from jnewuoa._run.record import Record
+from jnewuoa._search import search
 from jnewuoa._supervisor import supervisor
 from jnewuoa._supervisor.supervisor import Course
 
@@ -58,6 +59,11 @@ class State:
 
 def method_of(state: State) -> Method:
     return METHODS[state.config.method]
+
+
+def leader_of(config: Config) -> Any:
+    """The module that chooses the points: the supervisor, or the search around it."""
+    return search if config.is_global else supervisor
 
 
 def problem_for(config: Config, options: Options, record: Record) -> Problem:

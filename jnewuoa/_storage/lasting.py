@@ -28,7 +28,7 @@ _SCORE = "fun", "norm", "infeasibility"
 
 OF_STATE = {
     **_alike("options.", "options.", "lower", "upper", "scale", "rhobeg", "has_rhobeg"),
-    **_alike("options.", "options.", "rhoend", "maxfev", "ftarget", "ftol", "gtol"),
+    **_alike("options.", "options.", "rhoend", "maxfev", "ftarget", "ftol", "gtol", "key"),
     "options.automatic": Member("options.automatic", False),
     **_alike("constraints.", "options.limits.", "matrix", "lower", "upper", "ctol"),
     "constraints.relative": Member("options.limits.relative", False),
@@ -42,6 +42,8 @@ OF_STATE = {
     **_alike("fallback.", "record.fallback.", "x", "outputs"),
     **_alike("fallback.", "record.fallback.score.", *_SCORE),
     **_alike("history.", "record.history.", "x", "fun", "violation"),
+    **_alike("minima.", "course.search.minima.", "x", "levels", "blurs", "checked", "counts"),
+    "descents": Member("course.search.descents"),
 }
 OF_LEGACY = {
     "verdict": Member("verdict"),

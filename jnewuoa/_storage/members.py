@@ -21,6 +21,7 @@ from jnewuoa._run import legacy, machine
 from jnewuoa._run.known import known_size
 from jnewuoa._run.record import first_record
 from jnewuoa._run.state import State, field_names
+from jnewuoa._search.archive import Minima
 from jnewuoa._storage.lasting import OF_LEGACY, OF_STATE, Arrays, Member, padded, unpadded
 from jnewuoa._xla import eager, programs, threads
 from jnewuoa._xla.store import stored
@@ -129,6 +130,10 @@ def inherited_state(config: Config, arrays: Arrays) -> State:
     parts["options"] = parts["options"]._replace(legacy=left)
     runs = _in_a_row((parts["options"], parts["record"]), batch)
     memory, course = _apart(config, lambda: _in_batch(_heirs(config, *runs), batch))
+    if config.is_global:
+        minima = Minima(*(arrays[f"minima.{name}"] for name in Minima._fields))
+        search = course.search._replace(minima=minima, descents=arrays["descents"])
+        course = course._replace(search=search)
     return State(config, memory=memory, course=course, **parts)
 
 
@@ -176,6 +181,7 @@ def _options_like(config: Config, arrays: Arrays) -> Options:
         maxfev=count,
         limits=limits if rows else None,
         known=known if "known.points" in arrays else None,
+        key=jax.ShapeDtypeStruct((), np.uint32) if config.is_global else None,
     )
 
 

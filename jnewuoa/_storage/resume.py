@@ -10,6 +10,7 @@ import numpy as np
 
 from jnewuoa._problem.checks import check_names, working_dtype
 from jnewuoa._problem.constraints import as_constraints
+from jnewuoa._problem.keys import seed_of
 from jnewuoa._problem.limits import groups_of, limits_of
 from jnewuoa._problem.options import (
     OPTIONS,
@@ -22,10 +23,9 @@ from jnewuoa._problem.sizes import require_batch_fits
 from jnewuoa._problem.status import Status, code
 from jnewuoa._problem.trees import is_traced
 from jnewuoa._run.machine import status_of
-from jnewuoa._run.state import State, method_of, request_of
+from jnewuoa._run.state import State, leader_of, method_of, request_of
 from jnewuoa._storage import checkpoint
 from jnewuoa._storage.migrations import FORMER_BOUNDED_GEOMETRY
-from jnewuoa._supervisor import supervisor
 
 
 def reopen(state: State, given: Mapping[str, Any], whole: bool, count: int = 1) -> State:
@@ -40,7 +40,7 @@ def reopen(state: State, given: Mapping[str, Any], whole: bool, count: int = 1) 
     options = state.options._replace(**stopping_options(state.config, given))
     if state.status == Status.INVALID:
         return state
-    course = supervisor.reopen(method_of(state), state.course, state.options, options)
+    course = leader_of(state.config).reopen(method_of(state), state.course, state.options, options)
     budget, state = int(state.options.maxfev), replace(state, options=options, course=course)
     # One that has work to do before it can ask for a point is judged after that work.
     settled = request_of(state).settled
@@ -59,6 +59,10 @@ def require_same_course(state: State, given: Mapping[str, Any]) -> None:
         elif name in ("lower", "upper"):
             default = -np.inf if name == "lower" else np.inf
             value = config.layout.spread(value, name, config.dtype, default)
+        elif name == "key":
+            if not config.is_global:
+                continue
+            value = seed_of(value)
         elif name == "rhobeg":
             value = np.asarray(value, config.dtype)
         elif name in ("constraints", "ctol"):
@@ -114,7 +118,9 @@ def _extend_history(
             raise ValueError("The run was started without a history, and cannot gain one now.")
         return state
     wanted = whole and (given.get("history") or config.history >= saved_budget)
-    extra = max(history_length(wanted, state.options.maxfev, config.n) - config.history, 0)
+    extra = max(
+        history_length(wanted, state.options.maxfev, config.n, config.method) - config.history, 0
+    )
     config = replace(config, history=config.history + extra)
     if extra:
         require_batch_fits(config, count)
@@ -200,7 +206,9 @@ def _from_checkpoint(
     off = {name: None for name in STOPPING_OPTIONS if options[name] is None}
     if saved[0].options.lower is not None:
         stated |= {"lower": -np.inf, "upper": np.inf}
-    stated |= {"scale": 1.0} | {name: value for name, value in given.items() if value is not None}
+    stated |= {"scale": 1.0, "key": 0} | {
+        name: value for name, value in given.items() if value is not None
+    }
     # These come last, since the default geometry follows from other options.
     stated |= {
         "constraints": given.get("constraints", []),

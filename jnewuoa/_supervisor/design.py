@@ -13,6 +13,8 @@ from jnewuoa._problem.problem import Problem
 from jnewuoa._xla.arrays import column, first_true, indices, put, row, row_sums, take, where
 
 GOLDEN = 0.6180339887498949
+# A global search scans a line at this many points.
+LINE_POINTS = 16
 
 
 class Design(NamedTuple):
@@ -40,7 +42,7 @@ class Design(NamedTuple):
 
 
 def size_of(config: Config) -> int:
-    return max(2 * config.n, 5)
+    return max(4 * config.n, LINE_POINTS) if config.is_global else max(2 * config.n, 5)
 
 
 def blank(config: Config) -> Design:
@@ -69,13 +71,13 @@ def missed_rows(problem: Problem, x: Array) -> Array:
     ]
 
 
-def queued(problem: Problem, design: Design) -> Design:
+def queued(problem: Problem, design: Design, within_rows: bool = False) -> Design:
     """The design, ready to go out. A point that may not be evaluated has failed already."""
     config, options, points = problem.config, problem.options, design.points
     if options.lower is not None:
         points = jnp.clip(points, row(options.lower), row(options.upper))
     allowed = row_sums(0 * points) == 0
-    if (kept := kept_rows(config)[: config.linear]).any():
+    if (kept := kept_rows(config)[: config.linear] | within_rows).any():
         allowed &= ~(lax.map(partial(missed_rows, problem), points) & kept[None]).any(axis=1)
     outputs, pending = (
         where(column(design.pending), np.nan, design.outputs),

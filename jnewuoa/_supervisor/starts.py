@@ -36,7 +36,8 @@ def inherited(problem: Problem, start: Start) -> Start:
     if (legacy := problem.options.legacy) is None:
         return start
     share = where(legacy.unit > 0, legacy.radius / legacy.unit, 0.0).max()
-    return start._replace(radius=where(problem.nfev - 1 <= legacy.nfev, share, 1.0))
+    own = 1.0 if start.radius is None else start.radius
+    return start._replace(radius=where(problem.nfev - 1 <= legacy.nfev, share, own))
 
 
 def after_check(
@@ -78,7 +79,7 @@ def stricter(problem: Problem, last: Start, x: Array, outputs: Array, setbacks: 
     stays = problem.best.is_feasible | misses_a_row(problem, back)
     x, outputs = where(stays, x, back), where(stays, outputs, np.nan)
     unit = CAUTIOUS_STEP * where(x == 0, last.unit, abs(x))
-    return Start(x, outputs, unit, STRICTER * last.strictness)
+    return last._replace(x=x, outputs=outputs, unit=unit, strictness=STRICTER * last.strictness)
 
 
 def further_out(

@@ -48,6 +48,8 @@ LUCK = 10.0
 
 class Stage:
     DESCEND, CHECK, SEEK, RESTART, ENDED = codes(5)
+    SAMPLE = np.int32(5)
+    """The design belongs to a global search."""
 
 
 class Watch(NamedTuple):
@@ -87,13 +89,15 @@ class Course(NamedTuple):
     check: Check
     """It also holds the design of a search for a finite value."""
     descent: Any
+    search: Any = None
+    """What a global search keeps, from one local run to the next."""
 
 
 def method_of(problem: Problem) -> Method:
     return METHODS[problem.config.method]
 
 
-def _divided(problem: Problem, divisor: Array, outputs: Array) -> Array:
+def divided(problem: Problem, divisor: Array, outputs: Array) -> Array:
     if problem.config.residuals is None:
         return outputs
     leading = indices(problem.config.outputs) < problem.config.leading
@@ -108,14 +112,14 @@ def _noted(problem: Problem, watch: Watch, outputs: Array, wanted: Array) -> Wat
         size, limit = largest(outputs[: config.leading]), float(np.finfo(config.dtype).max) ** 0.25
         extreme = (size > limit) | ((size > 0) & (size < 1 / limit))
         watch = watch._replace(divisor=where(first, where(extreme, size, 1.0), watch.divisor))
-    value = value_at(config, _divided(problem, watch.divisor, outputs))
+    value = value_at(config, divided(problem, watch.divisor, outputs))
     return watch._replace(first_value=where(first, value, watch.first_value))
 
 
 def from_best(problem: Problem, watch: Watch) -> tuple[Watch, Array]:
     """The watch of a run that begins at its best point, and the outputs there for a descent."""
     watch = _noted(problem, watch, problem.best.outputs, jnp.array(True))
-    return watch, _divided(problem, watch.divisor, problem.best.outputs)
+    return watch, divided(problem, watch.divisor, problem.best.outputs)
 
 
 def begin(problem: Problem, x0: Array) -> Course:
@@ -136,7 +140,7 @@ def begin(problem: Problem, x0: Array) -> Course:
     )
     if known is not None:
         watch = _noted(problem, watch, known.outputs[0], jnp.array(True))
-        known = known._replace(outputs=_divided(problem, watch.divisor, known.outputs))
+        known = known._replace(outputs=divided(problem, watch.divisor, known.outputs))
         problem = problem._replace(options=problem.options._replace(known=known))
     descent, check = method_of(problem).begin(problem, x0), checks.blank(problem)
     asked = method_of(problem).request(descent)
@@ -155,7 +159,7 @@ def absorb(problem: Problem, course: Course, outputs: Array, wanted: Array) -> C
         _noted(problem, course.watch, outputs, wanted),
         course.stage == Stage.DESCEND,
     )
-    outputs = _divided(problem, watch.divisor, outputs)
+    outputs = divided(problem, watch.divisor, outputs)
     descent = method_of(problem).absorb(problem, course.descent, outputs, wanted & descending)
     design = when(
         wanted & ~descending,
@@ -187,7 +191,7 @@ def _may_crawl(config: Config) -> bool:
     return config.is_vector and not config.noisy and not config.simplex
 
 
-def _has_stopped(problem: Problem, course: Course) -> Array:
+def has_stopped(problem: Problem, course: Course) -> Array:
     """Whether the descent has ended, or should be interrupted."""
     asked, config = method_of(problem).request(course.descent), problem.config
     stopped = asked.verdict != code(Status.RUNNING)
@@ -200,7 +204,7 @@ def _has_stopped(problem: Problem, course: Course) -> Array:
 def _waiting(problem: Problem, course: Course) -> Array:
     own = method_of(problem).request(course.descent).waiting
     designing = (course.stage != Stage.DESCEND) & (course.stage != Stage.ENDED)
-    rare = _has_stopped(problem, course) | (designing & course.check.design.is_complete)
+    rare = has_stopped(problem, course) | (designing & course.check.design.is_complete)
     return where(
         rare, Waiting.RARE_CHORE, where(course.stage == Stage.DESCEND, own, Waiting.NOTHING)
     )
@@ -216,14 +220,27 @@ def tend(problem: Problem, course: Course, kind: np.int32) -> Course:
     if kind == Waiting.RARE_CHORE:
         course = _supervise(problem, course, due)
     course = course._replace(descent=method_of(problem).tend(problem, course.descent, kind))
-    course = _ended(
-        course, streak > MAX_STREAK + STREAK_PER_VARIABLE * problem.config.n, code(Status.ROUNDING)
-    )
+    course = _ended(course, is_stuck(problem, course.watch), code(Status.ROUNDING))
     return course._replace(waiting=_waiting(problem, course))
 
 
+def is_stuck(problem: Problem, watch: Watch) -> Array:
+    return watch.streak > MAX_STREAK + STREAK_PER_VARIABLE * problem.config.n
+
+
+def anew(course: Course, start: Start) -> Course:
+    """Begin a run that owes nothing to the earlier ones."""
+    return course._replace(
+        stage=Stage.RESTART,
+        verdict=code(Status.RUNNING),
+        start=start,
+        watch=course.watch._replace(restarts=np.int32(-1), setbacks=np.int32(0)),
+        check=course.check._replace(in_doubt=np.False_),
+    )
+
+
 def _supervise(problem: Problem, course: Course, due: Array) -> Course:
-    course = when(due & _has_stopped(problem, course), partial(_after_descent, problem), course)
+    course = when(due & has_stopped(problem, course), partial(_after_descent, problem), course)
     complete = due & ~course.check.design.pending.any()
     course = when(complete & (course.stage == Stage.CHECK), partial(_checked, problem), course)
     course = when(complete & (course.stage == Stage.SEEK), partial(_sought, problem), course)
@@ -242,7 +259,7 @@ def _ended(course: Course, condition: Array, verdict: Array | np.int32) -> Cours
 def _best(problem: Problem, course: Course) -> tuple[Array, Array, Array]:
     """The run's best point, its outputs, and F there: inf unless it is feasible."""
     x, outputs, feasible = problem.best
-    outputs = _divided(problem, course.watch.divisor, outputs)
+    outputs = divided(problem, course.watch.divisor, outputs)
     return x, outputs, where(feasible, value_at(problem.config, outputs), np.inf)
 
 
@@ -254,7 +271,7 @@ def _after_descent(problem: Problem, course: Course) -> Course:
     claim = where(is_success(verdict), verdict, code(Status.CONVERGED))
     brief = Brief(claim, options.rhoend * ending.scale, watch.first_value, ending.by_the_book)
     start, unmet = (
-        Start(ending.x, ending.outputs, ending.unit, course.start.strictness),
+        course.start._replace(x=ending.x, outputs=ending.outputs, unit=ending.unit),
         verdict == code(Status.INFEASIBLE),
     )
     stage, (x, outputs, value) = (
@@ -391,6 +408,8 @@ def _restart(problem: Problem, course: Course) -> Course:
     )
     start = starts.inherited(problem, course.start)
     descent = method_of(problem).restart(problem, course.descent, start)
+    if course.start.radius is not None:  # that was for this descent alone
+        course = course._replace(start=course.start._replace(radius=jnp.ones_like(start.radius)))
     return course._replace(stage=Stage.DESCEND, watch=watch, descent=descent)
 
 
@@ -424,7 +443,7 @@ def estimate(problem: Problem, course: Course, x: Array) -> Estimate:
     """From the check's differences if they were taken at x, and otherwise from the models."""
     modelled = method_of(problem).estimate(problem, course.descent, x)
     checked = (course.stage == Stage.ENDED) & (course.check.stage == checks.Stage.DONE)
-    outputs = _divided(problem, course.watch.divisor, problem.best.outputs)
+    outputs = divided(problem, course.watch.divisor, problem.best.outputs)
     return estimates.finished(
         problem, modelled, course.check, checked, x, outputs, course.watch.divisor
     )

@@ -37,7 +37,7 @@ from jnewuoa._problem.limits import kept_rows, violations
 from jnewuoa._problem.options import Known
 from jnewuoa._problem.problem import Problem
 from jnewuoa._problem.status import Status, code
-from jnewuoa._problem.units import first_guess, fitted
+from jnewuoa._problem.units import first_guess, fitted, search_unit
 from jnewuoa._xla.arrays import column, column_squares, divide, indices, row, where
 from jnewuoa._xla.control import select
 
@@ -85,12 +85,16 @@ def begin(problem: Problem, x0: Array) -> Search:
     if variant.adaptive:
         usual = options.rhobeg * options.scale
         guess = first_guess(x0, usual, config.residuals is not None)
+        if config.is_global:
+            guess = search_unit(options, x0)
         if config.linear:
             guess = polytope.sized(config, options, x0, guess, usual)
         unit = where(options.automatic, fitted(options, x0, guess), frame.unit)
         frame = with_unit(options, frame, unit, frame.unit)
     frame, forbidden = _made_feasible(problem, frame) if config.linear else (frame, False)
-    search = _blank(problem, frame, options.automatic, jnp.ones((), config.dtype))
+    search = _blank(
+        problem, frame, options.automatic & (not config.is_global), jnp.ones((), config.dtype)
+    )
     search = update(
         search,
         verdict=select(forbidden, code(Status.INFEASIBLE), search.verdict),
@@ -108,6 +112,11 @@ def restart(problem: Problem, old: Search, start: Start) -> Search:
         unit = polytope.sized(config, options, start.x, unit, old.model.frame.unit)
     frame = first_frame(config, options, start.x, variant_of(config).has_metric)
     frame = with_unit(options, frame, fitted(options, start.x, unit), frame.unit)
+    if config.linear and config.is_global:
+        frame = _made_feasible(problem, frame)[0]
+        start = start._replace(
+            outputs=where(jnp.all(frame.centre == start.x), start.outputs, np.nan)
+        )
     search = _blank(
         problem,
         frame._replace(allowance=old.model.frame.allowance),

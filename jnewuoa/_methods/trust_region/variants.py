@@ -58,6 +58,8 @@ VECTOR_VARIANTS = {
     # Its set never grows beyond a simplex, so its models stay linear.
     "cobyla": Variant(radii.LINEAR, BALL, False, False, "ip*", "ip*"),
 }
+# A global search descends by the default method.
+VARIANTS["global"], VECTOR_VARIANTS["global"] = VARIANTS["adaptive"], VECTOR_VARIANTS["adaptive"]
 
 
 def variant_of(config: Config) -> Variant:
