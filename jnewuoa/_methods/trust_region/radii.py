@@ -10,6 +10,8 @@ from jnewuoa._xla.arrays import where
 # (7.1): the ratios of actual to predicted decrease that shrink and that widen the radius.
 POOR_RATIO = 0.1
 EXCELLENT_RATIO = 0.7
+# Below this ratio the model was not just poor but far off.
+DREADFUL_RATIO = -3.0
 # (8.4): so many steps in a row with no better ratio speak for forgetting the curvature.
 RESET_RATIO, RESET_STREAK = 0.1, 3
 
@@ -19,6 +21,7 @@ class Rules(NamedTuple):
 
     after_excellent: float
     after_poor: float
+    after_dreadful: float
     short: float
     """Box 3: a step below this share of ρ is not worth an evaluation."""
     far: float
@@ -31,10 +34,10 @@ class Rules(NamedTuple):
     """Whether ρ is halved, as in COBYLA, and not cut tenfold by (7.6)."""
 
 
-POWELL = Rules(2.0, 0.5, short=0.5, far=2.0, aversion=3, negligible=1e-13)
+POWELL = Rules(2.0, 0.5, 0.5, short=0.5, far=2.0, aversion=3, negligible=1e-13)
 # Its models are better, and a poor step improves them further, so they can be trusted further.
 # Its metric can follow an all but level valley for ever, so it gives up on one sooner.
-ADAPTIVE = Rules(4.0, 0.7, short=0.2, far=3.5, aversion=5, negligible=3e-10)
+ADAPTIVE = Rules(4.0, 0.9, 0.3, short=0.2, far=3.5, aversion=5, negligible=3e-10)
 # A linear model can crawl along a wall for ever.
 LINEAR = POWELL._replace(negligible=ADAPTIVE.negligible, halves=True)
 VECTOR = ADAPTIVE._replace(negligible=1e-13)
@@ -48,7 +51,7 @@ def _snap(radius: Array, rho: Array) -> Array:
 def next_radius(rules: Rules, radius: Array, rho: Array, step_norm: Array, ratio: Array) -> Array:
     """The trust-region radius after a step, by (7.1)."""
     grown = where(ratio > EXCELLENT_RATIO, rules.after_excellent * step_norm, step_norm)
-    shrunk = rules.after_poor * step_norm
+    shrunk = where(ratio > DREADFUL_RATIO, rules.after_poor, rules.after_dreadful) * step_norm
     return _snap(where(ratio > POOR_RATIO, jnp.maximum(0.5 * radius, grown), shrunk), rho)
 
 
