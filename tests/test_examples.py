@@ -42,6 +42,11 @@ def test_bilevel():
     assert lines[-1][1] < 0.95 * lines[0][1] and abs(lines[-1][2]) < 0.01
 
 
+def test_spectrum():
+    local, found, _ = run_example("spectrum")
+    assert found[1:] == pytest.approx([3.1, 8.7], abs=0.02) and found[0] < 0.1 * local[0]
+
+
 def test_noisy():
     plain, noisy = run_example("noisy")
     assert noisy[-1] < plain[-1]

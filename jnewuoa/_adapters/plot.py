@@ -82,12 +82,12 @@ def _positive(values: np.ndarray) -> np.ndarray:
 
 
 def minima(
-    outcome: MultistartResult, ax: Any = None, *, by: str = "x", tol: float | None = None
+    outcome: MultistartResult | Result, ax: Any = None, *, by: str = "x", tol: float | None = None
 ) -> Any:
     """How many starts ended in each of the best 30 minima.
 
     Args:
-        outcome: what `multistart` returned.
+        outcome: what `multistart` or a global search returned.
         ax: Matplotlib axes to draw on. Default: new ones.
         by: as for `MultistartResult.minima`.
         tol: likewise.
@@ -107,7 +107,11 @@ def minima(
     ax.set_yticks(places, [f"{minimum.fun:.7g}" for minimum in shown])
     ax.invert_yaxis()
     ax.margins(x=0.1)
-    title = f"{len(found)} minima from {len(outcome.runs.fun)} starts"
+    if isinstance(outcome, MultistartResult):
+        starts = len(outcome.runs.fun)
+    else:
+        starts = 1 if outcome._found is None else outcome._found.descents
+    title = f"{len(found)} minima from {starts} starts"
     ax.set(xlabel="starts", ylabel="F at the minimum", title=title)
     return ax
 

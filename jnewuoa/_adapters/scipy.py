@@ -181,6 +181,8 @@ def _refine(
         for name, value in options.items()
         if name not in ("checkpoint", "checkpoint_every", "resume")
     }
+    if options.get("method") == "global":  # the search is over
+        del options["method"]
     deadline, fall = began + options.get("maxtime", np.inf), np.inf
     while result.status == Status.CONVERGED:
         spacing = np.finfo(result.x.dtype).eps * np.maximum(np.abs(result.x) / scale, 1.0)

@@ -20,6 +20,7 @@ _NAMES = {
     "rhobeg": ("initial_tr_radius",),
     "ftarget": ("f_target",),
     "ctol": ("catol", "feasibility_tol"),
+    "key": ("rng", "seed"),
 }
 _TOLERANCES = ("final_tr_radius", "xatol", "xtol", "tol")
 _NOTHING_LIKE = ("adaptive", "direc")
@@ -35,6 +36,8 @@ def translate(x0: Any, bounds: Any, given: dict[str, Any]) -> tuple[Any, dict[st
             options[ours] = values[0]
     if isinstance(budget := options.get("maxfev"), numbers.Real) and 0 <= float(budget) < np.inf:
         options["maxfev"] = max(int(float(budget)), 1)
+    if isinstance(random := options.get("key"), np.random.Generator | np.random.RandomState):
+        options["key"] = int.from_bytes(random.bytes(3))
     if bounds is not None:
         if "lower" in options or "upper" in options:
             raise ValueError("Pass bounds, or the options lower and upper, not both.")

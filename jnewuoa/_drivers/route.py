@@ -154,7 +154,8 @@ def _is_fused(call: Call, objective: Objective) -> bool:
     if is_spread(objective):  # each call from the host would have to gather the devices
         return True
     n, budget = call.config.n, int(call.options.maxfev)
-    evaluations = budget if call.config.noisy else min(budget, 15 * (n + 1) + 2 * n * n)
+    spends = call.config.noisy or call.config.is_global
+    evaluations = budget if spends else min(budget, 15 * (n + 1) + 2 * n * n)
     width = min(call.count, lanes_for(call.config, call.count, device_of(objective)))
     cost = ROUND_COST / width + EVALUATION_COST + BYTE_COST * call.config.state_bytes
     light = program.fits_one_kernel and program.work <= LIGHT_WORK and on_cpu(objective)

@@ -106,8 +106,8 @@ def ranks_of(minima: Minima) -> Array:
     return row_sums((row(minima.levels) < column(minima.levels)).astype(minima.levels.dtype))
 
 
-def with_minimum(minima: Minima, new: Minima, widths: Array, same: float) -> Minima:
-    """Add one, or merge it with its twin. A higher one is that if the lower is within its blur."""
+def with_minimum(minima: Minima, new: Minima, widths: Array, same: float) -> tuple[Minima, Array]:
+    """Add one, or merge it with a twin, and say if so. Twins lie within the higher one's blur."""
     distances = distances_to(minima, new.x, widths)
     blurs = jnp.maximum(where(minima.levels <= new.levels, new.blurs, minima.blurs), same)
     twins = (distances <= blurs) & (minima.levels < np.inf)
@@ -121,7 +121,7 @@ def with_minimum(minima: Minima, new: Minima, widths: Array, same: float) -> Min
     )
     kept = Minima(*(where(replaces, a, b) for a, b in zip(new, old, strict=True)))
     kept = kept._replace(counts=where(merges, new.counts + old.counts, kept.counts))
-    return Minima(*(put(a, slot, b, a.ndim - 1) for a, b in zip(minima, kept, strict=True)))
+    return Minima(*(put(a, slot, b, a.ndim - 1) for a, b in zip(minima, kept, strict=True))), merges
 
 
 def without(minima: Minima, slot: Array, condition: Array) -> Minima:

@@ -33,7 +33,9 @@ def found_by(problem: Problem, course: Course, success: Array) -> Found:
     search, x, level = course.search, problem.best.x, best_level(problem, course)
     widths = box_widths(problem.options, x)
     own = Minima(x, level, 0 * level, success, search.leg.weight)
-    minima = select(success, archive.with_minimum(search.minima, own, widths, SAME), search.minima)
+    minima = select(
+        success, archive.with_minimum(search.minima, own, widths, SAME)[0], search.minima
+    )
     distances = where(minima.levels < np.inf, archive.distances_to(minima, x, widths), np.inf)
     hits = take(minima.counts, near_argmax(-distances))
     unit = course.watch.divisor**2 if problem.config.residuals else 1.0

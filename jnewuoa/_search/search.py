@@ -37,6 +37,9 @@ from jnewuoa._xla.control import NO, select, when
 
 # The kinds of start share the evaluations thus. One that lowers the best is charged only a part.
 SHARES, REWARD = (2.0, 1.0, 1.0, 1.0, 0.5), 0.25
+# One that only leads to a known minimum is charged this many times over. After such fresh starts in
+# a row, up to this many sets of samples go by without one.
+REPEAT, MOST_WAITS = 3.0, 3
 # Finishing begins with a debt of this many evaluations for each variable.
 FINISH_DEBT = 10
 # A local run has at most this many evaluations for each variable.
@@ -67,6 +70,8 @@ class Leg(NamedTuple):
     """How many descents it stands for: one, or those that led to the point that it finishes."""
     pace: Pace
     given_up: Array
+    repeated: Array
+    """Whether it has ended at a known minimum."""
 
 
 class Search(NamedTuple):
@@ -78,6 +83,8 @@ class Search(NamedTuple):
     spent: Array
     turns: Array
     """For each kind of start, what it has been charged and how often it has been used."""
+    repeats: Array
+    """How many fresh starts in a row have led to known minima."""
     descents: Array
     finishing: Array
     """The evaluations that it took to finish the best point."""
@@ -126,7 +133,7 @@ def begin(problem: Problem, x0: Array) -> Course:
     seed = draws.mixed(draws.mixed(problem.options.key) + words.sum(dtype=draws.WORD))
     plan, level = kinds.blank(problem), best_level(problem, course)
     pace, no = paces.fresh(config), jnp.array(False)
-    leg = Leg(x0, plan.radius, problem.best, level, problem.nfev, level, zero + 1, pace, no)
+    leg = Leg(x0, plan.radius, problem.best, level, problem.nfev, level, zero + 1, pace, no, no)
     debt = FINISH_DEBT * (_free(problem) + 1) * (indices(len(SHARES)) == Kind.FINISH)
     search = Search(
         seed,
@@ -135,6 +142,7 @@ def begin(problem: Problem, x0: Array) -> Course:
         is_last=_free(problem) == 0,
         spent=debt.astype(config.dtype),
         turns=0 * debt,
+        repeats=zero,
         descents=zero + 1,
         finishing=zero,
         samples=archive.no_samples(config),
@@ -235,11 +243,12 @@ def _turn(problem: Problem, course: Course) -> Course:
     choice, used = kinds.chosen(
         problem, search.plan, design.points, levels, samples, search.leg.record
     )
-    search = search._replace(samples=select(sampled, used, samples))
+    waits = (search.plan.kind == Kind.FRESH) & (search.turns[0] % (search.repeats + 1) != 0)
+    search = search._replace(samples=select(sampled & ~waits, used, samples))
     outputs = take(design.outputs, jnp.maximum(choice.slot, 0))
     outputs = where(choice.slot >= 0, outputs, np.nan if config.is_vector else choice.level)
 
-    starts = sampled & (choice.level < np.inf) & ~late
+    starts = sampled & ~waits & (choice.level < np.inf) & ~late
     search = select(starts | stays, search, _charged(problem, search, best))
     shares = where(kinds.available(search.minima, best < np.inf), np.array(SHARES, config.dtype), 0)
     kind = near_argmax(shares / (1 + search.spent))
@@ -250,7 +259,7 @@ def _turn(problem: Problem, course: Course) -> Course:
     onward = search._replace(
         plan=plan,
         turns=search.turns + (indices(len(SHARES)) == kind).astype(np.int32),
-        leg=search.leg._replace(since=problem.nfev, record=best, given_up=NO),
+        leg=search.leg._replace(since=problem.nfev, record=best, given_up=NO, repeated=NO),
     )
     search = select(starts | late, search._replace(is_last=late), onward)
     sampling = _sampling(problem, course._replace(search=search), pending)
@@ -310,18 +319,29 @@ def _end_of(problem: Problem, course: Course, best: Array) -> Minima:
 
 
 def _closed(problem: Problem, end: Minima, best: Array, search: Search) -> Search:
-    minima = archive.with_minimum(search.minima, end, box_widths(problem.options, end.x), SAME)
+    minima, known = archive.with_minimum(
+        search.minima, end, box_widths(problem.options, end.x), SAME
+    )
+    repeats = where(known, jnp.minimum(search.repeats + 1, MOST_WAITS), np.int32(0))
     finished = (search.plan.kind == Kind.FINISH) & (end.levels <= best)
     finishing = where(finished, problem.nfev - search.leg.since, search.finishing)
-    return search._replace(minima=minima, finishing=finishing)
+    return search._replace(
+        minima=minima,
+        finishing=finishing,
+        repeats=where(search.plan.kind == Kind.FRESH, repeats, search.repeats),
+        leg=search.leg._replace(repeated=known),
+    )
 
 
 def _charged(problem: Problem, search: Search, best: Array) -> Search:
     leg, dtype = search.leg, problem.config.dtype
     cost = (problem.nfev - leg.since + 1).astype(dtype)
     gained = best < where(leg.record < np.inf, leg.record - SAME * abs(leg.record), np.inf)
+    wasted = leg.repeated & (search.plan.kind != Kind.FRESH)
     cost *= (indices(len(SHARES)) == search.plan.kind).astype(dtype)
-    return search._replace(spent=search.spent + where(gained, REWARD * cost, cost))
+    return search._replace(
+        spent=search.spent + where(gained, REWARD * cost, where(wasted, REPEAT * cost, cost))
+    )
 
 
 def _sampling(problem: Problem, course: Course, pending: Array) -> Course:
