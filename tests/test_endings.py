@@ -343,3 +343,10 @@ def test_a_plateau_holds_no_minima():
     with warnings.catch_warnings(action="error"):
         out = jn.multistart(jn.blackbox(well), 60, lower=[-30, -30, 0, 0], upper=[30, 30, 0, 0])
     assert [round(minimum.fun, 6) for minimum in out.minima()] == [-1]
+
+
+@pytest.mark.parametrize("deviation", [0.03, 0.3, 3, 300])
+def test_a_lucky_draw_is_no_minimum(deviation):
+    for rng in map(np.random.default_rng, range(20)):
+        res = solve(lambda x, g=rng: (x - 1) @ (x - 1) + g.normal(0, deviation), np.zeros(4))
+        assert not res.success or (res.x - 1) @ (res.x - 1) < 10 * deviation and res.noise > 0

@@ -391,3 +391,10 @@ def reopen(method: Method, course: Course, old: Options, new: Options) -> Course
     search = search._replace(is_last=NO, plan=search.plan._replace(kind=Kind.FINISH))
     waiting = Waiting.RARE_CHORE if course.stage == Stage.ENDED else course.waiting
     return course._replace(search=search, waiting=waiting)
+
+
+def inheriting(course: Course, minima: Minima, descents: Array) -> Course:
+    """In NumPy: a new search with the minima of one that another version began."""
+    is_last = course.search.is_last | (course.stage == Stage.ENDED)
+    search = course.search._replace(minima=minima, descents=descents, is_last=is_last)
+    return course._replace(search=search)

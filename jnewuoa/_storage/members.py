@@ -21,6 +21,7 @@ from jnewuoa._run import legacy, machine
 from jnewuoa._run.known import known_size
 from jnewuoa._run.record import first_record
 from jnewuoa._run.state import State, field_names
+from jnewuoa._search import search
 from jnewuoa._search.archive import Minima
 from jnewuoa._storage.lasting import OF_LEGACY, OF_STATE, Arrays, Member, padded, unpadded
 from jnewuoa._xla import eager, programs, threads
@@ -132,8 +133,7 @@ def inherited_state(config: Config, arrays: Arrays) -> State:
     memory, course = _apart(config, lambda: _in_batch(_heirs(config, *runs), batch))
     if config.is_global:
         minima = Minima(*(arrays[f"minima.{name}"] for name in Minima._fields))
-        search = course.search._replace(minima=minima, descents=arrays["descents"])
-        course = course._replace(search=search)
+        course = search.inheriting(course, minima, arrays["descents"])
     return State(config, memory=memory, course=course, **parts)
 
 

@@ -6,6 +6,7 @@ from jax import Array
 
 from jnewuoa._methods.method import Estimate
 from jnewuoa._problem.problem import Problem
+from jnewuoa._problem.status import Status, code
 from jnewuoa._supervisor.check import Check
 from jnewuoa._supervisor.stencil import CROOKED, is_widened, rounding
 from jnewuoa._xla.arrays import column, divide, gram, matvec, outer, row, where
@@ -28,12 +29,9 @@ def finished(
     h, free = stencil.h, stencil.usual > 0
     measured = checked & jnp.all((abs(x - stencil.x) <= HOLDS * abs(h)) & ((h != 0) | ~free))
     measured &= free.any()
-    per_h, found = (
-        where(h != 0, 1 / h, 0.0),
-        modelled._replace(
-            noise=where(checked & is_widened(config, stencil), stencil.noise[0], 0.0)
-        ),
-    )
+    noisy = checked & (is_widened(config, stencil) | (check.verdict == code(Status.NOISY)))
+    found = modelled._replace(noise=where(noisy, stencil.noise[0], 0.0))
+    per_h = where(h != 0, 1 / h, 0.0)
     if not config.is_vector:
         hessian = check.twists + np.eye(config.n, dtype=config.dtype) * row(stencil.bends[:, 0])
         hessian *= outer(per_h, per_h)

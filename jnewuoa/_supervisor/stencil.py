@@ -38,6 +38,8 @@ FLIP, GROWTH = -0.37, 30.0
 LEAST_ULPS = 3e3
 # A rise of this share of all that F has varied is a wall, or the sign of a very stiff variable.
 LEAP = 1e-2
+# If this share of such a rise is left after h has been cut a hundredfold, it is noise.
+LASTING = 0.3
 # A change tells if it is this many times the noise.
 ABOVE_NOISE = 30.0
 # Residuals are crooked along an axis if their second difference is this share of their first.
@@ -74,6 +76,8 @@ class Stencil(NamedTuple):
     """How many h each variable may move before the slopes mean nothing, (n,)."""
     noise: Array
     """The size of the noise in each channel, or 0."""
+    leapt: Array
+    """The change in F along each axis whose h has just been cut for it, or 0, (n,)."""
 
     @property
     def h(self) -> Array:
@@ -98,7 +102,21 @@ def share_of(dtype: np.dtype) -> float:
 
 def blank(config: Config) -> Stencil:
     n, k, c = config.n, config.outputs, 1 + config.nonlinear
-    shapes = (n,), (k,), (n,), (n,), (n,), (2 * n,), (n, k), (n, c), (n, c), (n, c), (n,), (c,)
+    shapes = (
+        (n,),
+        (k,),
+        (n,),
+        (n,),
+        (n,),
+        (2 * n,),
+        (n, k),
+        (n, c),
+        (n, c),
+        (n, c),
+        (n,),
+        (c,),
+        (n,),
+    )
     return Stencil(*(jnp.zeros(shape, config.dtype) for shape in shapes))
 
 
@@ -280,10 +298,14 @@ def read_axes(
     stencil = stencil._replace(nodes=(nodes := where(turn < 0, 0.0, stencil.nodes)))
     failed = (nodes != 0) & ~design.sound[: 2 * n]
     risen = rises(config, stencil.outputs, table)[:, 0]
-    leaps = (
-        (risen > LEAP * fall) & (nodes != 0) & _twice(~grown & (fall > 0) & (stencil.noise[0] == 0))
-    )
     stencil = _differenced(config, stencil, table, (nodes != 0) & ~failed)
+    changes = stencil.changes[:, 0]
+    lasting = largest(
+        where((stencil.leapt > 0) & (changes > LASTING * stencil.leapt), changes, 0.0)
+    )
+    noise = where((indices(stencil.noise.size) == 0) & (lasting > 0), 0.3 * lasting, stencil.noise)
+    stencil = stencil._replace(noise=noise)
+    leaps = (risen > LEAP * fall) & (nodes != 0) & _twice(~grown & (fall > 0) & (noise[0] == 0))
 
     faint, factors = _growth(problem, stencil)
     stiff, spoilt = leaps[:n] & leaps[n:], failed | leaps
@@ -313,7 +335,8 @@ def read_axes(
         stencil._replace(lengths=lengths),
         where(_twice(lengths == stencil.lengths), kept, 0.0),
     )
-    moved = moved._replace(usual=lax.min(stencil.usual, lengths))
+    cut = stiff & (lengths < 0.02 * stencil.lengths)
+    moved = moved._replace(usual=lax.min(stencil.usual, lengths), leapt=where(cut, changes, 0.0))
     return Reading(moved, moved.nodes != nodes, (_either(failed) & ~grown).any())
 
 
