@@ -32,6 +32,8 @@ SHAPES = [
         ("adaptive", "residuals"),
         ("adaptive", "constraints"),
         ("cobyla", "constraints"),
+        ("global", None),
+        ("global", "constraints"),
     )
 ]
 COMPILED = [(method, None) for method in ("adaptive", "newuoa", "trb", "nelder-mead", "pattern")]
@@ -85,6 +87,8 @@ def check_case(
         corner = x0 + rng.choice([0, -1e-9, -1, 1], n)
         upper = corner + rng.choice([0, 1e-15, 1e-7, 1, 5, np.inf], n)
         lower = np.where(rng.random(n) < 0.2, -np.inf, corner)
+        if method == "global":
+            lower, upper = np.maximum(lower, corner - 1e6), np.minimum(upper, corner + 1e300)
         options |= {"lower": lower, "upper": upper}
     fun = Hostile(rng, n)
     if outputs is not None:

@@ -29,7 +29,7 @@ def seed_of(key: Any) -> Any:
     """One word. A small seed and the key made from it give the same."""
     if (key := as_key("key", key)) is None:
         return np.zeros((), np.uint32)
-    words = jax.random.key_data(key)
+    words: Any = jax.random.key_data(key)
     words = words if is_traced(words) else np.asarray(words)
     factors = np.uint32(0x9E3779B1) ** np.arange(words.size, dtype=np.uint32)[::-1]
     return (words * factors).sum(keepdims=True, dtype=np.uint32).reshape(())

@@ -117,8 +117,8 @@ class Result:
     def minima(self, by: str = "x", tol: float | None = None) -> list[Minimum]:
         """The distinct minima that were found, best first.
 
-        A global search lists those that it finished and checked, up to 48. A local method gives its
-        one minimum, or none if it did not succeed.
+        A global search lists those that it finished and checked, up to 48, and the point that met
+        `ftarget`. A local method gives its one minimum, or none if it did not succeed.
 
         Args:
             by: "x" tells minima apart by position. "fun" tells them apart by value, which suits

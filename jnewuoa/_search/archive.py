@@ -41,7 +41,7 @@ class Samples(NamedTuple):
     """The squared distance to the nearest lower one, or 0 if it is not to start a descent."""
     ranks: Array
     """How many are lower."""
-    count: Array
+    taken: Array
 
 
 class Minima(NamedTuple):
@@ -72,7 +72,7 @@ def no_minima(config: Config) -> Minima:
 
 
 def with_sample(samples: Samples, place: Array, level: Array, may_start: Array) -> Samples:
-    slot, dtype = lax.rem(samples.count, np.int32(SAMPLES)), level.dtype
+    slot, dtype = lax.rem(samples.taken, np.int32(SAMPLES)), level.dtype
     levels, old = put(samples.levels, slot, level), take(samples.levels, slot)
     distances, lower = column_squares(samples.places - column(place)), levels < level
     gap = -column_max(column(-where(lower, distances, 1.0 * place.size)))[0]
@@ -83,7 +83,7 @@ def with_sample(samples: Samples, place: Array, level: Array, may_start: Array) 
         levels,
         put(gaps, slot, where(may_start & (level < np.inf), gap, 0.0)),
         put(ranks, slot, long_sum(lower.astype(dtype))),
-        samples.count + 1,
+        samples.taken + 1,
     )
 
 
@@ -106,6 +106,10 @@ def ranks_of(minima: Minima) -> Array:
     return row_sums((row(minima.levels) < column(minima.levels)).astype(minima.levels.dtype))
 
 
+def entry(minima: Minima, slot: Array) -> Minima:
+    return Minima(*(take(part, slot, part.ndim - 1) for part in minima))
+
+
 def with_minimum(minima: Minima, new: Minima, widths: Array, same: float) -> tuple[Minima, Array]:
     """Add one, or merge it with a twin, and say if so. Twins lie within the higher one's blur."""
     distances = distances_to(minima, new.x, widths)
@@ -113,7 +117,7 @@ def with_minimum(minima: Minima, new: Minima, widths: Array, same: float) -> tup
     twins = (distances <= blurs) & (minima.levels < np.inf)
     merges = twins.any()
     slot = near_argmax(where(merges, where(twins, 1 - distances, 0.0), ranks_of(minima)))
-    old = Minima(*(take(part, slot, part.ndim - 1) for part in minima))
+    old = entry(minima, slot)
     replaces = where(
         merges & (new.checked != old.checked),
         new.checked | (new.levels < old.levels - same * abs(old.levels)),

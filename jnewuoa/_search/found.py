@@ -9,7 +9,7 @@ from jnewuoa._problem.problem import Problem
 from jnewuoa._problem.units import box_widths
 from jnewuoa._search import archive
 from jnewuoa._search.archive import Minima
-from jnewuoa._search.search import SAME, best_level
+from jnewuoa._search.state import SAME, best_level
 from jnewuoa._supervisor.supervisor import Course
 from jnewuoa._xla.arrays import near_argmax, take, where
 from jnewuoa._xla.control import select

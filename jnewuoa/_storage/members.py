@@ -132,7 +132,7 @@ def inherited_state(config: Config, arrays: Arrays) -> State:
     runs = _in_a_row((parts["options"], parts["record"]), batch)
     memory, course = _apart(config, lambda: _in_batch(_heirs(config, *runs), batch))
     if config.is_global:
-        minima = Minima(*(arrays[f"minima.{name}"] for name in Minima._fields))
+        minima = Minima._make(arrays[f"minima.{name}"] for name in Minima._fields)
         course = search.inheriting(course, minima, arrays["descents"])
     return State(config, memory=memory, course=course, **parts)
 

@@ -28,7 +28,7 @@ from jnewuoa._supervisor.check import Brief, Check
 from jnewuoa._supervisor.joint import curved_misses
 from jnewuoa._supervisor.stencil import value_at
 from jnewuoa._xla.arrays import dot, indices, largest, where
-from jnewuoa._xla.control import codes, select, when
+from jnewuoa._xla.control import NO, codes, select, when
 
 # A run ends after this many chores, and more for each variable, with no evaluation between them.
 MAX_STREAK, STREAK_PER_VARIABLE = 200, 30
@@ -47,9 +47,9 @@ LUCK = 10.0
 
 
 class Stage:
-    DESCEND, CHECK, SEEK, RESTART, ENDED = codes(5)
-    SAMPLE = np.int32(5)
-    """The design belongs to a global search."""
+    """In `SAMPLE` the design belongs to a global search."""
+
+    DESCEND, CHECK, SEEK, RESTART, ENDED, SAMPLE = codes(6)
 
 
 class Watch(NamedTuple):
@@ -234,8 +234,8 @@ def anew(course: Course, start: Start) -> Course:
         stage=Stage.RESTART,
         verdict=code(Status.RUNNING),
         start=start,
-        watch=course.watch._replace(restarts=np.int32(-1), setbacks=np.int32(0)),
-        check=course.check._replace(in_doubt=np.False_),
+        watch=course.watch._replace(restarts=jnp.int32(-1), setbacks=jnp.int32(0)),
+        check=course.check._replace(in_doubt=NO),
     )
 
 
