@@ -22,8 +22,3 @@ def from_cube(options: Options, place: Array) -> Array:
     low, high = (_stretched(options, side) for side in (options.lower, options.upper))
     x = low + place * (high - low)
     return jnp.clip(where(spans_decades(options), lax.exp(x), 2 * x), options.lower, options.upper)
-
-
-def folded(place: Array) -> Array:
-    """Reflected at the faces, so that no share of the draws lands on them."""
-    return abs((place + 1) % 2 - 1)

@@ -18,7 +18,7 @@ from jnewuoa._problem.problem import Problem
 from jnewuoa._problem.units import spans_decades
 from jnewuoa._search import archive, draws
 from jnewuoa._search.archive import Minima, Samples
-from jnewuoa._search.cube import folded, from_cube, to_cube
+from jnewuoa._search.cube import from_cube, to_cube
 from jnewuoa._supervisor.design import LINE_POINTS, first, size_of
 from jnewuoa._xla.arrays import (
     column,
@@ -37,9 +37,9 @@ from jnewuoa._xla.control import codes, select
 
 SAMPLES_PER_VARIABLE = 4
 # Radii, as shares of the box: those of a hop are log-uniform between these.
-LEAST_HOP, WIDEST = 0.005, 0.25
+LEAST_HOP, WIDEST = 0.002, 0.25
 # A fresh start's is between these shares of its distance to anything lower.
-FRESH_RADII = 0.15, 0.5
+FRESH_RADII = 0.07, 0.35
 # Every other sweep of the axes scans this share of each.
 SHORT_LINE = 0.3
 # A mean is of this many minima.
@@ -133,7 +133,7 @@ def planned(
     share, step = shares[n], draws.normal(shares[:n])
     mean, spread = _mean(problem, minima, share)
     hop, hops = LEAST_HOP * (WIDEST / LEAST_HOP) ** share, kind == Kind.HOP
-    place = folded(where(hops, base + hop * step, mean + 0.2 * spread * step))
+    place = where(hops, base + hop * step, mean + 0.2 * spread * step).clip(0, 1)
 
     count = SAMPLES_PER_VARIABLE * jnp.sum(free, dtype=np.int32)
     fresh, scans = kind == Kind.FRESH, kind == Kind.LINE

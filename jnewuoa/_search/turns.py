@@ -39,9 +39,11 @@ from jnewuoa._xla.control import NO, select, when
 
 # A start that lowers the best is charged only this part of its evaluations.
 REWARD = 0.25
-# One that only leads to a known minimum is charged this many times over. After such fresh starts in
-# a row, up to this many sets of samples go by without one.
-REPEAT, MOST_WAITS = 3.0, 3
+# Where there are few minima, with this many descents for each, only a small basin can be left. Then
+# a start that leads to a known one is charged the second figure times over, unless it is fresh.
+EXHAUSTED, REPEAT = 2, 5.0
+# After such fresh starts in a row, up to this many sets of samples go by without one.
+MOST_WAITS = 3
 # The first radius of a run that finishes a point is at least this share of the box, and at most.
 FINISH_RADII = 1e-3, 0.02
 
@@ -173,7 +175,9 @@ def _charged(problem: Problem, search: Search, best: Array) -> Search:
     leg, dtype = search.leg, problem.config.dtype
     cost = (problem.nfev - leg.since + 1).astype(dtype)
     gained = best < where(leg.record < np.inf, leg.record - SAME * abs(leg.record), np.inf)
-    wasted = leg.repeated & (search.plan.kind != Kind.FRESH)
+    known = jnp.sum(search.minima.levels < np.inf, dtype=np.int32)
+    few = (known < archive.MINIMA // 2) & (search.descents > EXHAUSTED * known)
+    wasted = leg.repeated & few & (search.plan.kind != Kind.FRESH)
     cost *= (indices(len(SHARES)) == search.plan.kind).astype(dtype)
     return search._replace(
         spent=search.spent + where(gained, REWARD * cost, where(wasted, REPEAT * cost, cost))
