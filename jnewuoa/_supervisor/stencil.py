@@ -298,6 +298,7 @@ def read_axes(
     stencil = stencil._replace(nodes=(nodes := where(turn < 0, 0.0, stencil.nodes)))
     failed = (nodes != 0) & ~design.sound[: 2 * n]
     risen = rises(config, stencil.outputs, table)[:, 0]
+    earlier_reach = stencil.reach
     stencil = _differenced(config, stencil, table, (nodes != 0) & ~failed)
     changes = stencil.changes[:, 0]
     lasting = largest(
@@ -326,8 +327,9 @@ def read_axes(
         stencil.lengths,
     )
     if config.residuals is not None:  # one that was seen to act linearly keeps pace with its size
-        linear = (turn < 0) & (stencil.reach > config.eps**-0.375)
-        lengths = where(linear, lax.max(lengths, share_of(config.dtype) * abs(stencil.x)), lengths)
+        linear = (turn < 0) & (earlier_reach > config.eps**-0.375)
+        paced = lax.min(share_of(config.dtype) * abs(stencil.x), 1e-3 * earlier_reach * lengths)
+        lengths = where(linear, lax.max(lengths, paced), lengths)
     lengths = where(stencil.usual > 0, lengths, 0.0)
     kept = where(spoilt & (turn < RETRIES), FLIP * nodes, nodes)
     moved = placed(
