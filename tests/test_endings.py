@@ -350,3 +350,20 @@ def test_a_lucky_draw_is_no_minimum(deviation):
     for rng in map(np.random.default_rng, range(20)):
         res = solve(lambda x, g=rng: (x - 1) @ (x - 1) + g.normal(0, deviation), np.zeros(4))
         assert not res.success or (res.x - 1) @ (res.x - 1) < 10 * deviation and res.noise > 0
+
+
+def test_a_rate_that_ran_onto_a_plateau_is_brought_back():
+    """Osborne's sum of exponentials, from NIST's far start."""
+    t, truth = 10.0 * np.arange(33), np.array([0.3754, 1.9358, -1.4647, 0.01287, 0.02212])
+
+    def curve(b):
+        with np.errstate(all="ignore"):
+            return b[0] + b[1] * np.exp(-b[3] * t) + b[2] * np.exp(-b[4] * t)
+
+    y, start = curve(truth) + 1e-3 * ERRORS[:33], np.array([50.0, 150, -100, 1, 2])
+    least = 2 * scipy.optimize.least_squares(lambda b: curve(b) - y, truth).cost
+    residuals = jn.blackbox(lambda b: curve(b) - y)
+    ends = [jn.least_squares(residuals, start * (1 + 1e-9 * k)) for k in range(8)]
+    assert sum(res.success for res in ends) >= 5
+    for res in filter(lambda res: res.success, ends):
+        assert_least(res, least)

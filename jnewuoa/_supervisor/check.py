@@ -557,6 +557,13 @@ def _solve(problem: Problem, brief: Brief, check: Check) -> Check:
     )
     verdict = where(drowned | (widened & ~settled), code(Status.NOISY), verdict)
 
+    # A variable that did nothing where the axes were measured may do something where planes led.
+    travelled = largest(divide(stencil.x - stencil.origin, abs(stencil.h) * stencil.reach)) > LOCAL
+    dormant = jnp.any(stencil.lengths > stencil.usual) | stencils.flat_axes(config, stencil).any()
+    verdict = where(
+        kinked & travelled & dormant & is_success(verdict), code(Status.RUNNING), verdict
+    )
+
     step, touch = move.step * stencil.h, settled & (move.gain > 4 * error + blur)
     if config.nonlinear:
         step = where(
