@@ -84,6 +84,14 @@ def test_scipy_constraints():
         assert res.success and 0.5 <= res.maxcv <= 0.6
 
 
+def test_constraints_that_conflict_by_less_than_the_tolerance():
+    rows = [{"type": "ineq", "fun": lambda x: 4 - x}, {"type": "ineq", "fun": lambda x: x - 5}]
+    for catol in (0.4, 0.6):
+        options = {"constraints": rows, "options": {"catol": catol}}
+        res = optimize.minimize(np.sum, [0.0], method=jn.scipy_method, **options)
+        assert res.success == (catol > 0.5) and 0.5 <= res.maxcv <= 0.6
+
+
 def test_scipy_refusals():
     with pytest.raises(ValueError, match="'eq' or 'ineq'"):
         scipy_minimize(constraints={"type": "less", "fun": np.sum})

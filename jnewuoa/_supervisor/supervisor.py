@@ -285,6 +285,9 @@ def _after_descent(problem: Problem, course: Course) -> Course:
     if problem.config.residuals is not None:  # or its Jacobian would not be that at its result
         stencil = course.check.stencil
         confirmed &= jnp.all(abs(x - stencil.x) <= abs(stencil.h))
+        start = select(
+            course.check.in_doubt & (value < np.inf), start._replace(x=x, outputs=outputs), start
+        )
     earlier, hopeless = _ended(course, confirmed, course.brief.claim), jnp.array(False)
     if problem.config.rows:
         # It may have strayed for too low a penalty. A feasible point is checked in its place.
@@ -319,6 +322,7 @@ def _checked(problem: Problem, course: Course) -> Course:
     early = (check.moves == 0) & ~check.kinked & (check.stage != checks.Stage.TRIAL)
     if config.nonlinear:  # what a violation within the tolerance is worth is not yet known
         early &= jnp.all(_misses(problem, outputs) <= _misses(problem, stencil.outputs))
+        lower &= ~_uses_up_ctol(problem, outputs, stencil.outputs)
     lower &= jnp.any(abs(x - stencil.x) > near) & (done | (early & (config.residuals is None)))
     higher = done & ~(value <= here + small + _excuse(problem, check)) & is_success(check.verdict)
     doubt = higher | (done & (check.verdict == code(Status.RUNNING)))
@@ -374,6 +378,13 @@ def _excuse(problem: Problem, check: Check) -> Array | float:
 
 def _misses(problem: Problem, outputs: Array) -> Array:
     return abs(curved_misses(problem, outputs))
+
+
+def _uses_up_ctol(problem: Problem, best: Array, checked: Array) -> Array:
+    """Whether only the user's `ctol` lets the constraints be met, and the best takes more of it."""
+    assert (limits := problem.options.limits) is not None
+    more, less = (largest(_misses(problem, each)) for each in (best, checked))
+    return ~limits.relative & (more > less) & (less > 0.5 * jnp.max(limits.ctol))
 
 
 def _unspiked(problem: Problem, course: Course, outputs: Array) -> Array:

@@ -183,7 +183,7 @@ def _judge_axes(problem: Problem, radius: Array, parts: Parts) -> Parts:
     frame, points, outputs = model.frame, model.points, surrogate_of(config).outputs_of(model)
     assert opening.gauge is not None
     axes, level = gauge.read_axes(points), points.values[0]
-    if config.residuals is not None and not config.noisy:
+    if config.residuals is not None:
         axes = gauge.with_residuals(axes, points, outputs[:, : config.leading])
     if config.nonlinear:
         axes, level = (

@@ -154,7 +154,7 @@ def revised(
     gauge: Gauge, axes: Axes, value: Array, unit: Array, usual: Array, size: Array, config: Config
 ) -> tuple[Gauge, Array]:
     """The units to try next. `usual` holds the user's, and `size` the moduli of the start."""
-    if config.residuals is not None and not config.nonlinear:
+    if config.residuals is not None and not (config.nonlinear or config.noisy):
         return _for_a_fit(gauge, axes, value, unit, usual, size)
     noisy = config.noisy
     height, flat = jnp.abs(value), is_flat(axes, value) & (axes.failures == 0)
