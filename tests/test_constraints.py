@@ -890,13 +890,13 @@ def test_a_matrix_may_name_its_variables():
         jn.multistart(fun, 3, lower=0, upper=1, constraints=jn.LinearConstraint(row, upper=1))
 
 
-def test_a_tiny_limit_is_honoured_unless_ctol_swamps_it():
+def test_a_tiny_limit_is_honoured_and_a_ctol_that_swamps_it_does_no_harm():
     tiny = jn.LinearConstraint(1e-9 * ONES, upper=1e-9)
     for options in ({}, {"ctol": 1e-17}):
         res = jn.minimize(jn.blackbox(lambda x: -x.sum()), X0, constraints=tiny, **options)
         assert res.success and res.x.sum() == pytest.approx(1)
     res = jn.minimize(jn.blackbox(chrosen), X0, constraints=tiny, ctol=1e-8)
-    assert res.success and res.x.sum() == pytest.approx(4)
+    assert res.success and res.violation <= 1e-8 and res.nfev < 300
 
 
 def test_a_limit_that_the_last_step_did_not_feel_keeps_its_multiplier():

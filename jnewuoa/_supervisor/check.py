@@ -229,7 +229,7 @@ def _axes(problem: Problem, brief: Brief, check: Check) -> Check:
         problem, check.stencil, check.design, check.turn, fall
     )
     # A variable with no room to move alone is left to another descent, unless F fails close by.
-    blind = jnp.any((stencil.usual > 0) & (stencil.h == 0))
+    blind = stencils.is_blind(stencil)
     wall = (
         blind
         & (check.turn >= 0)
@@ -341,7 +341,7 @@ def _noise(problem: Problem, _: Brief, check: Check) -> Check:
     return select(noisy.any(), wider, kinked)
 
 
-def _pairs(problem: Problem, _: Brief, check: Check) -> Check:
+def _pairs(problem: Problem, brief: Brief, check: Check) -> Check:
     """Take in the points that move two variables a given gap apart, and ask for the next gap."""
     config, n, h = problem.config, problem.config.n, check.stencil.h
     multipliers = check.move.multipliers[check.move.multipliers.size - config.nonlinear :]
@@ -349,11 +349,12 @@ def _pairs(problem: Problem, _: Brief, check: Check) -> Check:
     table = stencils.pair_table(n, check.turn + 1, config.dtype) * outer(
         abs(lax.sign(h)), abs(lax.sign(h))
     )
-    twists = where(
-        check.turn < 0,
-        0.0,
-        check.twists + stencils.twists(config, check.stencil, check.design, table, weights),
-    )
+    mixed = stencils.twists(config, check.stencil, check.design, table, weights)
+    # A pair that has met a wall shows nothing.
+    leap = stencils.LEAP * _fall(config, brief, check.stencil)
+    leap = lax.max(leap, 1e3 * largest(matvec(check.stencil.changes, abs(weights))))
+    mixed = where((abs(mixed) > leap) & (mixed > 0) & (leap > 0), 0.0, mixed)
+    twists = where(check.turn < 0, 0.0, check.twists + mixed)
     table, check = (
         stencils.pair_table(n, check.turn + 2, config.dtype),
         check._replace(twists=twists),
@@ -551,7 +552,7 @@ def _solve(problem: Problem, brief: Brief, check: Check) -> Check:
         | ~solved
     )
     verdict = where(
-        spent & ~settled & (kinked | check.wall | ~solved),
+        spent & ~settled & (kinked | check.wall | ~solved | (move.gain < -small)),
         code(Status.BLOCKED),
         brief.claim,
     )

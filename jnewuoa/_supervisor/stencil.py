@@ -238,6 +238,11 @@ def flat_axes(config: Config, stencil: Stencil) -> Array:
     return (stencil.usual > 0) & (stencil.changes[:, 0] <= telling(config, stencil)[0])
 
 
+def is_blind(stencil: Stencil) -> Array:
+    """Whether some variable has no room to move alone."""
+    return jnp.any((stencil.usual > 0) & (stencil.h == 0))
+
+
 def is_widened(config: Config, stencil: Stencil) -> Array:
     """Whether some node had to go far for F to change above its errors."""
     noisy = stencil.changes[:, 0] > 3 * stencil.noise[0]

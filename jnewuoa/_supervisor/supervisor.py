@@ -24,6 +24,7 @@ from jnewuoa._problem.status import Status, code, is_success
 from jnewuoa._supervisor import check as checks
 from jnewuoa._supervisor import design as designs
 from jnewuoa._supervisor import estimates, starts
+from jnewuoa._supervisor import stencil as stencils
 from jnewuoa._supervisor.check import Brief, Check
 from jnewuoa._supervisor.joint import curved_misses
 from jnewuoa._supervisor.stencil import value_at
@@ -37,8 +38,8 @@ MAX_STREAK, STREAK_PER_VARIABLE = 200, 30
 CRAWL = 15
 # Descents that end infeasible, or beside a wall, are followed by at most this many more in a row.
 MOST_SETBACKS = 3
-# Beside a wall, a descent that lowers F by less than this share is such a setback.
-CREEP = 1e-3
+# Beside a wall, and right against it, a descent that lowers F by less than these shares is one.
+CREEP = 1e-3, 0.05
 # A constraint fails where it is this many times its own terms.
 SPIKE = 1e20
 # The best value is the luckiest of many, so it counts only if it is this many times the noise
@@ -284,10 +285,12 @@ def _after_descent(problem: Problem, course: Course) -> Course:
     )
     if problem.config.residuals is not None:  # or its Jacobian would not be that at its result
         stencil = course.check.stencil
-        confirmed &= jnp.all(abs(x - stencil.x) <= abs(stencil.h))
+        confirmed &= jnp.all(abs(x - stencil.x) <= abs(stencil.h)) | stencils.is_blind(stencil)
         start = select(
             course.check.in_doubt & (value < np.inf), start._replace(x=x, outputs=outputs), start
         )
+    if problem.config.rows:  # unless it lost its way
+        confirmed &= ~unmet
     earlier, hopeless = _ended(course, confirmed, course.brief.claim), jnp.array(False)
     if problem.config.rows:
         # It may have strayed for too low a penalty. A feasible point is checked in its place.
@@ -323,6 +326,8 @@ def _checked(problem: Problem, course: Course) -> Course:
     if config.nonlinear:  # what a violation within the tolerance is worth is not yet known
         early &= jnp.all(_misses(problem, outputs) <= _misses(problem, stencil.outputs))
         lower &= ~_uses_up_ctol(problem, outputs, stencil.outputs)
+    if config.linear:  # no descent would go where only `ctol` allows
+        lower &= ~starts.misses_a_row(problem, x) | starts.misses_a_row(problem, stencil.x)
     lower &= jnp.any(abs(x - stencil.x) > near) & (done | (early & (config.residuals is None)))
     higher = done & ~(value <= here + small + _excuse(problem, check)) & is_success(check.verdict)
     doubt = higher | (done & (check.verdict == code(Status.RUNNING)))
@@ -331,8 +336,16 @@ def _checked(problem: Problem, course: Course) -> Course:
 
     # Another descent settles a doubt: if it gains nothing, there was nothing to gain.
     fruitless = (watch.restarts > 0) & ~(value < watch.mark - small)
-    creeping = check.wall & (watch.mark - value < CREEP * abs(value))
-    again = lower | (doubt & ~fruitless)
+    creep = where(
+        check.verdict == code(Status.BLOCKED), CREEP[1] * abs(value), CREEP[0] * abs(value)
+    )
+    creeping = check.wall & (watch.mark - value < creep)
+    # A blind check proves nothing by itself, and may have met a failure by chance.
+    blind = stencils.is_blind(stencil)
+    again, most = (
+        lower | (doubt & (blind | ~fruitless)),
+        MOST_SETBACKS * (1 + blind.astype(np.int32)),
+    )
     setbacks = where(creeping | fruitless, watch.setbacks + 1, np.int32(0))
     verdict = where(check.verdict == code(Status.RUNNING), brief.claim, check.verdict)
     verdict = where(again | higher, code(Status.BLOCKED), verdict)
@@ -358,13 +371,19 @@ def _checked(problem: Problem, course: Course) -> Course:
             design=check.design._replace(pending=check.design.pending & ~(lower | done)),
         ),
     )
-    course = _ended(course, (done | lower) & ~(again & (setbacks < MOST_SETBACKS)), verdict)
+    course = _ended(course, (done | lower) & ~(again & (setbacks < most)), verdict)
     if not _may_crawl(config):
         return course
     # A descent that was interrupted goes on if it was gaining more than the check has.
     interrupted = method_of(problem).request(course.descent).verdict == code(Status.RUNNING)
     before = value_at(config, last.outputs)
-    resumes = interrupted & again & (check.moves <= 1) & ~(watch.value - before < before - here)
+    resumes = (
+        interrupted
+        & again
+        & ~check.wall
+        & (check.moves <= 1)
+        & ~(watch.value - before < before - here)
+    )
     watch = watch._replace(since=problem.nfev + problem.nfev // 2, value=value)
     return select(resumes, course._replace(stage=Stage.DESCEND, watch=watch), course)
 
