@@ -451,7 +451,7 @@ def _trial(problem: Problem, brief: Brief, check: Check) -> Check:
     moved = _done(_afresh(check), move.limited, code(Status.RUNNING))
     onward = select(taken & ~check.kinked, moved, onward)
     # Beside a wall each gain is smaller than the last.
-    creeps = taken & check.wall & ~check.kinked & move.limited & (largest(move.step) < 10)
+    creeps = taken & check.wall & ~check.kinked & move.limited & (largest(move.step) < 0.3)
     return _done(_done(onward, creeps, code(Status.BLOCKED)), check.final, check.verdict)
 
 

@@ -160,11 +160,11 @@ def absorb(problem: Problem, course: Course, outputs: Array, wanted: Array) -> C
         _noted(problem, course.watch, outputs, wanted),
         course.stage == Stage.DESCEND,
     )
-    outputs = divided(problem, watch.divisor, outputs)
+    outputs = _unspiked(problem, course, divided(problem, watch.divisor, outputs))
     descent = method_of(problem).absorb(problem, course.descent, outputs, wanted & descending)
     design = when(
         wanted & ~descending,
-        lambda d: designs.told(d, _unspiked(problem, course, outputs)),
+        lambda d: designs.told(d, outputs),
         course.check.design,
     )
     course = course._replace(
@@ -407,11 +407,11 @@ def _uses_up_ctol(problem: Problem, best: Array, checked: Array) -> Array:
 
 
 def _unspiked(problem: Problem, course: Course, outputs: Array) -> Array:
-    """For a design, a constraint that has leapt beyond all measure has failed."""
+    """A constraint that has leapt beyond all measure has failed."""
     if not problem.config.nonlinear:
         return outputs
     split, sizes = problem.config.leading, method_of(problem).request(course.descent).sizes
-    usual = jnp.maximum(sizes + abs(course.check.stencil.outputs[split:]), 1.0)
+    usual = jnp.maximum(sizes + abs(problem.best.outputs[split:]), 1.0)
     return where(jnp.any(abs(outputs[split:]) > SPIKE * usual), np.nan, outputs)
 
 
