@@ -449,10 +449,10 @@ def _trial(problem: Problem, brief: Brief, check: Check) -> Check:
     onward = check._replace(stage=where(slopes, Stage.SLOPES, Stage.SOLVE), turn=UNBEGUN)
     # A step that the radius has cut short is the beginning of a descent.
     moved = _done(_afresh(check), move.limited, code(Status.RUNNING))
-    onward = select(taken & ~check.kinked, moved, onward)
-    # Beside a wall each gain is smaller than the last.
-    creeps = taken & check.wall & ~check.kinked & move.limited & (largest(move.step) < 0.3)
-    return _done(_done(onward, creeps, code(Status.BLOCKED)), check.final, check.verdict)
+    # Beside a wall, short steps go on by the same slopes until they reach it.
+    creeps = check.wall & move.limited & (largest(move.step) < 10)
+    onward = select(taken & ~check.kinked & ~creeps, moved, onward)
+    return _done(onward, check.final, check.verdict)
 
 
 def _wants_pairs(problem: Problem, brief: Brief, check: Check, cause: Array) -> Array:

@@ -83,6 +83,11 @@ def queued(problem: Problem, design: Design, within_rows: bool = False) -> Desig
         where(column(design.pending), np.nan, design.outputs),
         design.pending & allowed,
     )
+    if config.residuals is None and options.known is None and not config.noisy:
+        # A step can round to nothing, long after the best point was paid for.
+        x, best, feasible = problem.best
+        paid = pending & feasible & (row_sums(abs(points - row(x))) == 0)
+        outputs, pending = where(column(paid), row(best), outputs), pending & ~paid
     return Design(points, outputs, pending, first_true(pending))
 
 
