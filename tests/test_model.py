@@ -219,11 +219,9 @@ def test_q_interpolates_and_h_inverts_throughout_a_run(method, n, npt):
             active, offsets = model.points.active, model.points.offsets.T
             assert_inverse(model.inverse, offsets, active, tolerance=1e-4)
             distances = ((offsets - offsets[model.points.best]) ** 2).sum(axis=1)[active]
-            rounding = 1e-12 * distances.max()  # they are updated, which cancels
-            np.testing.assert_allclose(model.points.distances[active], distances, 1e-6, rounding)
-            np.testing.assert_allclose(
-                model.alphas, (model.inverse.factor**2).sum(axis=0), rtol=1e-6
-            )
+            np.testing.assert_allclose(model.points.distances[active], distances, rtol=1e-6)
+            alphas = (model.inverse.factor**2).sum(axis=0)  # the state's are updated, which cancels
+            np.testing.assert_allclose(model.alphas, alphas, rtol=1e-6, atol=1e-12 * alphas.max())
             checked += 1
     assert checked >= 8 and jn.result(state).success
     assert active.sum() == (15 if method == "adaptive" else npt)
