@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jnewuoa._problem import units
 from jnewuoa._problem.problem import Problem
-from jnewuoa._problem.units import spans_decades
 from jnewuoa._search import archive, draws
 from jnewuoa._search.archive import Minima, Samples
 from jnewuoa._search.cube import from_cube, to_cube
@@ -37,7 +37,7 @@ from jnewuoa._xla.control import codes, select
 
 SAMPLES_PER_VARIABLE = 4
 # Radii, as shares of the box: those of a hop are log-uniform between these.
-LEAST_HOP, WIDEST = 0.002, 0.25
+LEAST_HOP, WIDEST = 0.002, units.WIDEST[0]
 # A fresh start's is between these shares of its distance to anything lower.
 FRESH_RADII = 0.07, 0.35
 # Every other sweep of the axes scans this share of each.
@@ -93,7 +93,7 @@ def _samples(problem: Problem, seed: Array, turn: Array, count: Array) -> Array:
     even = lax.map(
         lambda at: to_cube(options, options.lower * (1 - at) + options.upper * at), places
     )
-    return where(column(indices(m) % 4 == 3) & row(spans_decades(options)), even, places)
+    return where(column(indices(m) % 4 == 3) & row(units.spans_decades(options)), even, places)
 
 
 def _line(problem: Problem, base: Array, turn: Array, shift: Array) -> Plan:
